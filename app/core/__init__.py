@@ -1,0 +1,1 @@
+"""The method: no I/O, no web, no SQL."""

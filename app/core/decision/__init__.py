@@ -1,0 +1,1 @@
+"""From estimates to what to ship, and what to try next."""

@@ -1,0 +1,1 @@
+"""Designs: libraries of probability vectors, and the recipe that assigns from them."""
