@@ -1,0 +1,1 @@
+"""Datasets: uploaded files and experiments' logs, reduced to cells."""
