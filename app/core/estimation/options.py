@@ -1,0 +1,72 @@
+"""What is asked of an analysis, and the checks that it can be done."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+import numpy as np
+
+from app.core.design.library import Library
+from app.core.estimation.cells import CellTable, Measure
+from app.core.estimation.sandwich import Variance
+from app.core.estimation.slopes import FULL, Slopes
+from app.errors import Invalid
+
+MAX_OUTCOME = 1e100  # sums of squares over any table stay finite below this
+MAX_SEGMENT_VALUES = 200
+NAMES_SHOWN = 20
+
+
+@dataclass(frozen=True)
+class Options:
+    metrics: tuple[str, ...] | None = None  # all by default
+    variance: Variance = "cr2"
+    level: float = 0.05  # two-sided
+    slopes: Slopes = FULL
+    segment: str | None = None
+    library: Library | None = None  # the design, with its arms in the table's order
+    shares: tuple[float, ...] | None = None  # intended and relative, where the design is not known
+
+
+def check_metrics(table: CellTable, metrics: Sequence[str], field: str = "metrics") -> None:
+    for metric in metrics:
+        check_name(metric, table.metrics, "metric", field)
+
+
+def check_name(name: str, known: Sequence[str], kind: str, field: str) -> None:
+    if name in known:
+        return
+    if not known:
+        raise Invalid(
+            f"{field} names {name!r}, but the data have no {kind}s. Leave it out, or add one.", field
+        )
+    shown = known if len(known) <= NAMES_SHOWN else get_close_matches(name, known, NAMES_SHOWN, 0)
+    names = ", ".join(map(repr, shown))
+    raise Invalid(f"{field} names {name!r}, which is not a {kind} of the data. Choose from {names}.", field)
+
+
+def check_segment(name: str, values: int) -> None:
+    if values > MAX_SEGMENT_VALUES:
+        raise Invalid(
+            f"The segment {name!r} has {values:,} values, and the limit is {MAX_SEGMENT_VALUES}. "
+            "Group them into fewer.",
+            "segment",
+        )
+
+
+def check_pilot_arms(arms: Sequence[str], pilot_arms: Sequence[str]) -> None:
+    if odd := sorted(set(arms) ^ set(pilot_arms)):
+        raise Invalid(
+            f"The arm {odd[0]!r} is in only one of the pilot and the data. Both need the same arms.",
+            "pilot",
+        )
+
+
+def check_range(metric: str, measure: Measure) -> Measure:
+    largest = np.abs(measure.total).max(initial=abs(measure.centre))
+    if not (largest < MAX_OUTCOME and measure.m2.max(initial=0) < MAX_OUTCOME**2):
+        raise Invalid(
+            f"The metric {metric!r} has values near or past {MAX_OUTCOME:g}, too large to square. Rescale it.",
+            "metrics",
+        )
+    return measure
