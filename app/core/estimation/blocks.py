@@ -18,6 +18,7 @@ class Block:
     """J whole clusters, with their cells in order of arm."""
 
     source: Cells
+    cells: slice  # of the source
     order: Ints  # (C,) each cell's place in the source
     cluster: Ints  # (C,)
     spans: list[slice]  # each arm's cells
@@ -65,7 +66,7 @@ def _block(cells: Cells, first: int, last: int, basis: Floats) -> Block:
     x = basis.T @ counts / np.maximum(sizes, 1)
     row = None if cells.row is None else cells.row[first:last]
     regressors = [x.take(cluster[span], axis=1) for span in spans]
-    return Block(cells, order, cluster, spans, assigned, counts, sizes, row, regressors)
+    return Block(cells, slice(start, stop), order, cluster, spans, assigned, counts, sizes, row, regressors)
 
 
 def split(cells: Cells, labels: Ints) -> Iterator[tuple[int, Cells]]:

@@ -14,6 +14,7 @@ from app.errors import Invalid
 
 MAX_OUTCOME = 1e100  # sums of squares over any table stay finite below this
 MAX_SEGMENT_VALUES = 200
+MAX_SUMMARY_ENTRIES = 25_000_000
 NAMES_SHOWN = 20
 
 
@@ -66,7 +67,22 @@ def check_range(metric: str, measure: Measure) -> Measure:
     largest = np.abs(measure.total).max(initial=abs(measure.centre))
     if not (largest < MAX_OUTCOME and measure.m2.max(initial=0) < MAX_OUTCOME**2):
         raise Invalid(
-            f"The metric {metric!r} has values near or past {MAX_OUTCOME:g}, too large to square. Rescale it.",
+            f"The metric {metric!r} has values near or past {MAX_OUTCOME:g}, too large to square. Rescale "
+            "it.",
             "metrics",
         )
     return measure
+
+
+def summary_entries(arms: int, regressors: int, metrics: int, groups: int) -> int:
+    """About how many numbers a pass sums, for the whole and each segment or component."""
+    return metrics * groups * arms * (regressors**2 + arms)
+
+
+def check_size(entries: int) -> None:
+    if entries > MAX_SUMMARY_ENTRIES:
+        raise Invalid(
+            f"This analysis would hold {entries:,} sums at once, and the limit is {MAX_SUMMARY_ENTRIES:,}. "
+            "Name fewer metrics, leave out the segment, or give slopes on groups or features of the arms.",
+            "metrics",
+        )

@@ -1,0 +1,58 @@
+"""Simulated experiments under the working model, drawn as cells."""
+
+import csv
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from app.core.arrays import Floats, Ints
+from app.core.design.build import build_library
+from app.core.design.library import Library
+from app.core.design.spec import DesignSpec
+from app.core.estimation.cells import Cells, CellTable, Measure
+from app.core.estimation.memory import table_of_cells
+
+ARMS = ("control", "high", "low")
+BETA = np.array([5.0, 7.5, 2.5])
+DELTA = np.array([[0.5, -0.5], [1.0, -1.0], [2.5, -2.5]])
+
+
+def equal_design(rho_t: float, arms: int = 3) -> Library:
+    return build_library(DesignSpec((1.0,) * arms, (rho_t,)))
+
+
+def read_sizes(path: Path) -> Ints:
+    """Every size of a CSV histogram of sizes and counts, repeated as often as it was seen."""
+    with path.open(newline="") as file:
+        sizes, counts = np.array(list(csv.reader(file))[1:], dtype=np.int64).T
+    return np.repeat(sizes, counts)
+
+
+@dataclass(frozen=True)
+class World:
+    """The published study's three arms, with its slopes times `spillover`."""
+
+    spillover: float = 1.0
+    sigma2: float = 0.9
+    tau2: float = 0.1
+
+    @property
+    def effects(self) -> Floats:
+        return np.asarray(BETA[1:] + self.spillover * np.diag(DELTA[1:]) - BETA[0])
+
+    def draw(self, library: Library, sizes: Ints, rng: np.random.Generator) -> tuple[Ints, Ints, Floats]:
+        """For (..., J) sizes: each cluster's row, and its (..., J, A) counts and sums of outcomes."""
+        rows = rng.choice(len(library.weights), sizes.shape, p=library.weights)
+        counts = rng.multinomial(sizes, library.vectors[rows])
+        means = BETA + self.spillover * (counts[..., 1:] / sizes[..., None]) @ DELTA.T
+        means += rng.normal(0, np.sqrt(self.tau2), (*sizes.shape, 1))
+        return rows, counts, counts * means + rng.normal(size=counts.shape) * np.sqrt(self.sigma2 * counts)
+
+    def table(self, library: Library, sizes: Ints, rng: np.random.Generator) -> CellTable:
+        """One experiment, with the metric y and its rows logged."""
+        rows, counts, totals = self.draw(library, sizes, rng)
+        cluster, arm = np.nonzero(counts)
+        n = counts[cluster, arm]
+        measure = Measure(0.0, n, totals[cluster, arm], self.sigma2 * rng.gamma((n - 1) / 2, 2))
+        return table_of_cells(ARMS, Cells(cluster, arm, n, {"y": measure}, rows))
