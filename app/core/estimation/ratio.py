@@ -14,7 +14,7 @@ THRESHOLD = 0.001
 MAX_POOLS = 64
 POOL_CLUSTERS = 5
 PLENTY = 200  # an expected count or a variance from which the chi-square's far tail can be trusted
-SIMULATE_BELOW = 0.1
+SIMULATE_BELOW = 0.03
 DRAWS, BATCH, ENOUGH = 40_000, 1000, 25
 ROWS_SIMULATED = 64
 
