@@ -119,7 +119,7 @@ def _component(nesting: Nesting, size: int, seed: int) -> tuple[Floats, Floats]:
 
 def _rows_needed(nesting: Nesting) -> int:
     """A covariance of rank A − 1 takes A points."""
-    arms, groups = nesting.membership.shape
+    arms, groups = len(nesting.shares), len(nesting.group_shares)
     if nesting.within == 0:
         return groups if nesting.between else 1
     return arms if groups == 1 else _GROUPED_ROWS_PER_ARM * arms

@@ -14,7 +14,8 @@ import numpy as np
 from app.core.arrays import Floats, Ints
 from app.core.design.dirichlet import Nesting
 
-_TOLERANCE = 1e-9  # of a moment, in units of a share or a correlation
+_TOLERANCE = 1e-9  # of a moment, in units of a standard deviation or a correlation
+_LAST_TOLERANCE = 1e-6  # beside an end point, Newton's last digits come slowly
 _EASY_STEPS = 8
 _MAX_STEPS = 60
 _MAX_LOG_STEP = 1.5
@@ -88,15 +89,16 @@ def _match(
     blocks = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     mobility = _MOBILITY * min(rho for rho in (nesting.between, nesting.within) if rho > 0)
 
-    for _ in range(steps):
+    for step in range(steps + 1):
         z = moments.totals(rows)
         features = z[:, moments.left] * z[:, moments.right]
         mean = weights @ features
-        if np.max(np.abs(moments.target - mean) / moments.scale) < _TOLERANCE:
+        tolerance = _TOLERANCE if step < _MAX_STEPS else _LAST_TOLERANCE
+        if np.max(np.abs(moments.target - mean) / moments.scale) < tolerance:
             return rows, weights
         features -= mean
         gram = (features.T * weights) @ features + mobility * _row_gram(moments, z, rows, weights, blocks)
-        multipliers = _solve(gram, moments.target - mean)
+        multipliers = _solve(gram, moments.target - mean, floor=mobility * moments.scale**2)
         row_tilt = mobility * _row_tilt(moments, z, rows, multipliers, blocks)
         rows, weights = _step(rows, weights, row_tilt, features @ multipliers, blocks)
     return None
@@ -127,11 +129,10 @@ def _row_tilt(moments: _Moments, z: Floats, rows: Floats, multipliers: Floats, b
     return tilt
 
 
-def _solve(gram: Floats, residual: Floats) -> Floats:
-    """The ridge is for moments that the others imply, as the last share is."""
-    scale = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny ** 0.5))
-    scaled = gram / np.outer(scale, scale) + _RIDGE * np.eye(len(gram))
-    return np.asarray(np.linalg.solve(scaled, residual / scale) / scale)
+def _solve(gram: Floats, residual: Floats, floor: Floats) -> Floats:
+    """The ridge is for moments that the others imply, as the last share is, or that cannot vary."""
+    diagonal = np.abs(np.diag(gram)) + floor
+    return np.asarray(np.linalg.solve(gram + np.diag(_RIDGE * diagonal), residual))
 
 
 def _step(

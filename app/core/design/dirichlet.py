@@ -67,9 +67,7 @@ def sample(nesting: Nesting, size: int, seed: int, regularity: float = 0) -> tup
     leaders = np.arange(size) * arms // size
     leading_groups = nesting.groups[leaders]
 
-    # With one group there is no outer stick, and the inner one takes the best-spread coordinate.
-    outer_stick, outer_mass = _sticks(points[:, 0], leading_groups, nesting.between)
-    inner_stick, inner_mass = _sticks(points[:, min(1, groups - 1)], leaders, nesting.within)
+    outer_stick, inner_stick, mass = _sticks(points[:, :2], leaders, nesting)
 
     outer = _draws(points[:, 2 + arms :], nesting.group_shares, nesting.between)
     outer = _lead(outer, leading_groups, outer_stick)
@@ -85,8 +83,6 @@ def sample(nesting: Nesting, size: int, seed: int, regularity: float = 0) -> tup
         regular[led] = _lead(regular[led], leader, np.sqrt(nesting.within))
         rows[:, members] = outer[:, [group]] * (inner + regularity * (regular - inner))
 
-    mass = outer_mass * inner_mass
-    mass /= np.bincount(leaders, mass)[leaders]
     weights = mass / (rows @ (1 / nesting.shares))
     if regularity:
         even = nesting.shares[leaders] / np.bincount(leaders)[leaders]
@@ -106,16 +102,38 @@ def _lead(rows: Floats, leaders: Ints, stick: Floats | float) -> Floats:
     return np.asarray(led)
 
 
-def _sticks(order: Floats, strata: Ints, rho: float) -> tuple[Floats, Floats]:
-    """V ~ Beta(1, κ) cut into one cell per row of each stratum: the cell's median and its mass."""
-    if rho in (0, 1):
-        return np.full(len(order), float(rho)), np.ones(len(order))
-    kappa = 1 / rho - 1
+def _sticks(points: Floats, leaders: Ints, nesting: Nesting) -> tuple[Floats, Floats, Floats]:
+    """Each row's V between groups, its V inside its group, and the mass that the pair stands for.
+
+    The rows that an arm leads form a grid, of bands of the first V that are cut into cells of the second.
+    """
+    rank, count = _ranks(points[:, 0], leaders)
+    if nesting.between in (0, 1):
+        bands = np.ones_like(count)
+    else:
+        bands = count if nesting.within in (0, 1) else np.sqrt(count).astype(np.int64)
+    band = rank * bands // count
+    strata = np.unique(leaders * len(leaders) + band, return_inverse=True)[1]
+    cell, cells = _ranks(points[:, 1], strata)
+    outer, outer_mass = _stick(band, bands, (_ranks(points[:, 0], strata)[0] + 0.5) / cells, nesting.between)
+    inner, inner_mass = _stick(cell, cells, (band + 0.5) / bands, nesting.within)
+    return outer, inner, outer_mass * inner_mass
+
+
+def _ranks(values: Floats, strata: Ints) -> tuple[Ints, Ints]:
+    """Each value's rank in its stratum, and the size of that stratum."""
     counts = np.bincount(strata)
-    rank = np.argsort(np.lexsort((order, strata))) - (np.cumsum(counts) - counts)[strata]
+    return np.argsort(np.lexsort((values, strata))) - (np.cumsum(counts) - counts)[strata], counts[strata]
+
+
+def _stick(cell: Ints, cells: Ints, position: Floats, rho: float) -> tuple[Floats, Floats]:
+    """Cut V ~ Beta(1, κ) into `cells`: its quantile at `position` inside `cell`, and that cell's mass."""
+    if rho in (0, 1):
+        return np.full(len(cell), float(rho)), 1 / cells
+    kappa = 1 / rho - 1
     power = min(1, kappa / _STRATA_KAPPA)
-    upper, lower = ((1 - (rank + step) / counts[strata]) ** power for step in (0, 1))
-    return -np.expm1(np.log((upper + lower) / 2) / kappa), upper - lower
+    upper, lower = ((1 - (cell + step) / cells) ** power for step in (0, 1))
+    return -np.expm1(np.log(upper - position * (upper - lower)) / kappa), upper - lower
 
 
 def _draws(points: Floats, shares: Floats, rho: float) -> Floats:
@@ -124,7 +142,7 @@ def _draws(points: Floats, shares: Floats, rho: float) -> Floats:
         return np.tile(shares, (len(points), 1))
     points = np.clip(points, _EDGE, 1 - _EDGE)
     if rho == 1:
-        return np.eye(len(shares))[np.argmax(np.log(points) / shares, axis=1)]
+        return np.asarray(np.eye(len(shares))[np.argmax(np.log(points) / shares, axis=1)])
     logs = _log_gamma_quantiles(points, (1 / rho - 1) * shares)
     return np.asarray(special.softmax(logs, axis=1))
 
