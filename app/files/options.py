@@ -2,9 +2,12 @@
 
 import codecs
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+if TYPE_CHECKING:
+    from app.settings import Settings
 
 Line = Annotated[int, Field(ge=1, le=2**62)]
 
@@ -15,10 +18,19 @@ _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe":
 class FileLimits:
     """Sizes in bytes. `upload` also bounds what a compressed file may unpack to."""
 
-    upload: int = 20 * 10**9
-    workbook: int = 10**9
+    upload: int = 20 * 2**30
+    workbook: int = 2**30
     nesting: int = 32
     memory: int = 2**30  # for DuckDB, in each process; past it DuckDB spills to disk
+
+    @classmethod
+    def of(cls, settings: "Settings") -> Self:
+        return cls(
+            settings.max_upload_bytes, settings.max_workbook_bytes, memory=settings.reduce_memory_bytes
+        )
+
+
+DEFAULT_LIMITS = FileLimits()
 
 
 class ReadOptions(BaseModel):
@@ -36,6 +48,7 @@ class ReadOptions(BaseModel):
     keep_lines: list[Line] = Field(
         [], max_length=1000, description="Lines that are data, though they look like totals or a header."
     )
+    pad_rows: bool = Field(False, description="Take a row with too few fields as ending in empty ones.")
     decimal: Literal["point", "comma"] | None = Field(
         None,
         description="The decimal mark, which decides whether 1,234 and 1.234 are near one or a thousand.",

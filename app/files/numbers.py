@@ -1,0 +1,317 @@
+"""Which columns hold numbers, and the SQL that reads them as their writer meant.
+
+Every value is sorted into a form. A value with one reading gets that reading. `1,234` and `1.234` have two,
+and take the decimal mark that the option, the rest of the column or the rest of the file shows.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from app.core.notice import Notice
+from app.errors import Invalid
+from app.files import names
+from app.files.engine import Engine, literal, literals, one_row
+from app.files.names import listed, shown
+from app.files.table import Column, Table
+
+LARGEST = 1e100  # so that squares, and sums of them, stay finite
+
+MISSING = ("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "undefined", "<na>")
+MISSING += ("(null)", "\\n", "#n/a", "#na", ".", "..", "-", "--", "–", "—", "?")
+_ERRORS = ("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!")
+_TRUE = ("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "ja", "oui")
+_FALSE = ("false", "f", "no", "n", "falsch", "faux", "falso", "nein", "non")
+
+_SIGNS = "$€£¥₹%"
+_TYPED, _PLAIN = "０１２３４５６７８９．，－＋−’\xa0\u202f\u2009\t\r\n", "0123456789.,-+-'      "
+_EXPONENT = r"(e[+-]?\d+)?"
+_PATTERNS = {  # the first that fits is the form
+    "whole": rf"\d+{_EXPONENT}",
+    "spaced": r"[1-9]\d{0,2}([ ']\d{3})+",
+    "point_or_thousands": r"[1-9]\d{0,2}\.\d{3}",
+    "comma_or_thousands": r"[1-9]\d{0,2},\d{3}",
+    "point": rf"(\d+\.\d*|\.\d+){_EXPONENT}",
+    "comma": rf"\d*,\d+{_EXPONENT}",
+    "grouped_point": r"[1-9]\d{0,2}((,\d{3})+|(,\d\d)+,\d{3}|([ ']\d{3})+)(\.\d*)?",
+    "grouped_comma": r"[1-9]\d{0,2}((\.\d{3})+|([ ']\d{3})+)(,\d*)?",
+    "infinite": r"inf(inity)?|∞",
+}
+_NUMERIC = {*_PATTERNS, "listed"}
+_SAMPLE_ROWS = 5_000
+
+
+@dataclass(frozen=True)
+class Number:
+    """A numeric column. `sql` gives a DOUBLE, or NULL where the value is missing."""
+
+    name: str
+    sql: str
+    count: int
+    low: float
+    high: float
+    mean: float
+
+
+@dataclass
+class Numbers:
+    usable: list[Number] = field(default_factory=list)
+    unusable: dict[str, str] = field(default_factory=dict)  # why each other column is no metric
+    notices: list[Notice] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Seen:
+    count: int
+    line: int  # the first, and the value on it
+    example: str
+    signs: frozenset[str]
+
+
+_Forms = Mapping[str, _Seen]
+
+
+class _NotNumbers(Invalid):
+    """A column of something else, which is nothing to remark on."""
+
+
+def unmistakable(number: str) -> str:
+    """Text for a number that its format stores as one, such that no decimal mark can change it."""
+    return number + "0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", number) else number
+
+
+def find_numbers(
+    db: Engine, table: Table, wanted: Sequence[str], taken: Sequence[Column], *, allow_empty: bool = False
+) -> Numbers:
+    """Read the `wanted` columns, refusing any doubt; or else all that are numeric, setting doubts aside."""
+    found = Numbers()
+    chosen = _named(table, wanted, taken) if wanted else _candidates(table, taken, found)
+    forms = {column: _survey(db, table, column) for column in chosen if column.kind == "text"}
+    doubts: list[Invalid] = []
+    for column, name in chosen.items():
+        notices: list[Notice] = []
+        try:
+            sql = _from_text(table, column, forms, notices) if column in forms else _from_typed(table, column)
+            number = _measure(db, table, column, name, sql)
+            if not (number.count or allow_empty):
+                raise _NotNumbers(f"Column {shown(column.name)} has no values. Check the export.", "metric")
+            found.usable.append(number)
+            found.notices += [Notice(notice.code, notice.message, name) for notice in notices]
+        except Invalid as doubt:
+            if wanted:
+                raise Invalid(doubt.message, doubt.field) from None
+            found.unusable[name] = doubt.message
+            if not isinstance(doubt, _NotNumbers):
+                doubts.append(doubt)
+                found.notices.append(Notice("column_left_out", f"{doubt} Until then it is no metric.", name))
+    if doubts and not found.usable:
+        raise doubts[0]
+    return found
+
+
+def _named(table: Table, wanted: Sequence[str], taken: Sequence[Column | None]) -> dict[Column, str]:
+    chosen = {table.named(name, "metric"): name for name in wanted}
+    for column in chosen:
+        if column in taken:
+            raise Invalid(f"Column {shown(column.name)} holds ids or arms. Name another metric.", "metric")
+    return chosen
+
+
+def _candidates(table: Table, taken: Sequence[Column | None], found: Numbers) -> dict[Column, str]:
+    chosen, every = {}, [column.name for column in table.columns]
+    for column in (column for column in table.columns if column not in taken):
+        name = shown(column.name)
+        if names.is_row_numbers(column.name):
+            code, why = "row_numbers", f"Column {name} looks like the row numbers that R and pandas add."
+        elif every.count(column.name) > 1:
+            code, why = "column_left_out", f"Several columns are named {name}. Rename them."
+        elif names.is_id(column.name):
+            code, why = "", f"Column {name} is named like an id."
+        else:
+            chosen[column] = column.name
+            continue
+        if not column.name:
+            why = "A column with no name, such as the row numbers that R and pandas add, was left out."
+        elif code != "column_left_out":
+            why += " It is a metric only if the option metric names it."
+        if code and column.name not in found.unusable:
+            found.notices.append(Notice(code, why))
+        found.unusable[column.name] = why
+    return chosen
+
+
+def _tidy(sql: str) -> str:
+    return f"lower(trim(translate(coalesce({sql}, ''), {literal(_TYPED)}, {literal(_PLAIN)})))"
+
+
+def _bare(sql: str) -> str:
+    """Without a sign of currency or percent at either end; and without the apostrophe that escapes a minus."""
+    return f"regexp_replace({_tidy(sql)}, '^''?([+-]?) ?[{_SIGNS}] ?|^''([+-])| ?[{_SIGNS}]$', '\\1\\2')"
+
+
+def _is_listed(table: Table, sql: str, number: str) -> str:
+    """Whether a value is one of the user's own spellings of missing: -999 covers -999.0 too."""
+    own = [text.strip().lower() for text in table.options.missing]
+    if not own:
+        return "false"
+    numbers = ", ".join(f"try_cast({literal(text)} AS DOUBLE)" for text in own)
+    return f"coalesce({_tidy(sql)} IN ({literals(own)}) OR {number} IN ({numbers}), false)"
+
+
+def _form(table: Table, sql: str) -> str:
+    words = {"missing": MISSING, "error": _ERRORS, "true": _TRUE, "false": _FALSE}
+
+    def fits(text: str, form: str) -> str:
+        return f"WHEN regexp_full_match({text}, {literal(f'[+-]?({_PATTERNS[form]})')}) THEN '{form}'"
+
+    return " ".join(
+        [
+            f"CASE WHEN {sql} IS NULL OR {sql} = '' THEN 'empty'",
+            f"WHEN {_is_listed(table, sql, f'try_cast({sql} AS DOUBLE)')} THEN 'listed'",
+            # Clean values are settled before any is tidied.
+            *(fits(sql, form) for form in ("whole", "point_or_thousands", "point")),
+            *(f"WHEN {_tidy(sql)} IN ({literals(texts)}) THEN '{form}'" for form, texts in words.items()),
+            *(fits(_bare(sql), form) for form in _PATTERNS),
+            "ELSE 'text' END",
+        ]
+    )
+
+
+def _survey(db: Engine, table: Table, column: Column) -> _Forms:
+    """The forms in a column. The first rows are enough to tell that a column of words is no metric."""
+    forms = _count_forms(db, table, column, table.sql(0, _SAMPLE_ROWS))
+    if table.size <= _SAMPLE_ROWS or (_is_words(forms) and not _NUMERIC.intersection(forms)):
+        return forms
+    return _count_forms(db, table, column, table.sql())
+
+
+def _count_forms(db: Engine, table: Table, column: Column, rows: str) -> _Forms:
+    sql = column.sql
+    sign = f"CASE WHEN try_cast({sql} AS DOUBLE) IS NULL THEN regexp_extract({sql}, '[{_SIGNS}]') ELSE '' END"
+    found = db.execute(
+        f"SELECT {_form(table, sql)} AS form, count(*), min(line), arg_min({sql}, line), list(DISTINCT {sign}) "
+        f"FROM {rows} GROUP BY form"
+    ).fetchall()
+    return {form: _Seen(n, line, text, frozenset(signs) - {"", None}) for form, n, line, text, signs in found}
+
+
+def _is_words(forms: _Forms) -> bool:
+    if "text" not in forms:
+        return False
+    numbers = sum(seen.count for form, seen in forms.items() if form in _NUMERIC)
+    # A lone F or N is more often a sex or a region than half of a truth value.
+    truths = forms["true"].count + forms["false"].count if {"true", "false"} <= forms.keys() else 0
+    with_unit = re.fullmatch(r"\W?[\d.,]+ ?[^\W\d]{1,8}(/\w+)?", forms["text"].example)
+    return numbers + truths < forms["text"].count and not with_unit
+
+
+def _from_typed(table: Table, column: Column) -> str:
+    if column.kind == "other":
+        raise _NotNumbers(f"Column {shown(column.name)} does not hold numbers. Name another.", "metric")
+    sql = f"{column.sql}::DOUBLE"
+    return f"CASE WHEN NOT (isnan({sql}) OR {_is_listed(table, column.text, sql)}) THEN {sql} END"
+
+
+def _from_text(table: Table, column: Column, every: Mapping[Column, _Forms], notices: list[Notice]) -> str:
+    forms, sql, name = every[column], column.sql, shown(column.name)
+    _refuse_words(table, column, forms)
+    if gaps := [forms[form] for form in ("missing", "error") if form in forms]:
+        count, examples = sum(seen.count for seen in gaps), listed(seen.example for seen in gaps)
+        message = f"Column {name}: values such as {examples} were taken as missing ({count:,} in all)."
+        notices.append(Notice("missing", message))
+    signs = frozenset[str]().union(*(seen.signs for form, seen in forms.items() if form in _PATTERNS))
+    scale = _scale(table, column, signs, forms, notices)
+    commas = _decimal_mark(table, column, every, notices) == "comma"
+    with_comma = ["comma", "grouped_comma", *(["comma_or_thousands", "point_or_thousands"] * commas)]
+    digits = f"regexp_replace({_bare(sql)}, '[ '']', '', 'g')"
+    general = (
+        f"CASE WHEN {_tidy(sql)} IN ({literals(_TRUE)}) THEN 1 WHEN {_tidy(sql)} IN ({literals(_FALSE)}) THEN 0 "
+        f"WHEN {_form(table, sql)} IN ({literals(with_comma)}) "
+        f"THEN try_cast(replace(replace({digits}, '.', ''), ',', '.') AS DOUBLE) "
+        f"ELSE try_cast(replace({digits}, ',', '') AS DOUBLE) END"
+    )
+    plain = f"try_cast({sql} AS DOUBLE)"
+    if commas and "point_or_thousands" in forms:
+        value = general
+    else:
+        value = f"coalesce({plain}, CASE WHEN {sql} NOT IN ('', 'NA') THEN {general} END)"
+    return f"CASE WHEN NOT {_is_listed(table, sql, plain)} THEN nullif({value}, 'nan'::DOUBLE){scale} END"
+
+
+def _refuse_words(table: Table, column: Column, forms: _Forms) -> None:
+    if seen := forms.get("text") or forms.get("infinite"):
+        message = (
+            f"On {table.where(seen.line, column)}, {shown(seen.example)} is not a finite number. Mend it, or set "
+            f"the option missing to that text, or skip_lines={seen.line}."
+        )
+        raise (_NotNumbers if _is_words(forms) else Invalid)(message, "missing")
+
+
+def _scale(table: Table, column: Column, signs: frozenset[str], forms: _Forms, notices: list[Notice]) -> str:
+    name = shown(column.name)
+    if len(signs) > 1:
+        raise Invalid(
+            f"Column {name} mixes the units {listed(sorted(signs))}. Convert them to one.", "metric"
+        )
+    if signs != {"%"}:
+        notices += [Notice("currency", f"Column {name}: the sign {sign} was dropped.") for sign in signs]
+        return ""
+    if table.options.percent is None:
+        message = f"Column {name}: 12% was read as 0.12. Set the option percent=number to read it as 12."
+        notices.append(Notice("percent", message))
+    if table.options.percent == "number":
+        return ""
+    return f" / CASE WHEN contains({column.sql}, '%') THEN 100 ELSE 1 END"
+
+
+def _marks(forms: _Forms) -> set[str]:
+    return {mark for mark in ("point", "comma") if mark in forms or f"grouped_{mark}" in forms}
+
+
+def _decimal_mark(table: Table, column: Column, every: Mapping[Column, _Forms], notices: list[Notice]) -> str:
+    if table.options.decimal:
+        return table.options.decimal
+    forms = every[column]
+    own = _marks(forms)
+    marks = own or {mark for other in every.values() if "text" not in other for mark in _marks(other)}
+    # Programs write 1.234 for a little over one. Only a file from where commas are decimals may not.
+    continental = table.guesses.get("delimiter") == "semicolon" or table.options.delimiter == ";"
+    doubtful = forms.get("comma_or_thousands") or forms.get("point_or_thousands")
+    if "comma_or_thousands" not in forms and not own:
+        if not marks and not continental:
+            marks = {"point"}
+        elif marks == {"comma"} and not continental:
+            marks = set()
+    if doubtful and len(marks) != 1:
+        small = re.sub(r"[^\d.-]", "", doubtful.example.replace(",", "."))
+        first, second = ("comma", "point") if "comma_or_thousands" in forms else ("point", "comma")
+        raise Invalid(
+            f"On {table.where(doubtful.line, column)}, {shown(doubtful.example)} could be {small} or "
+            f"{small.replace('.', '')}. Set the option decimal={first} for the first, or decimal={second}.",
+            "decimal",
+        )
+    mark = "comma" if marks == {"comma"} else "point"
+    unusual = ["comma", "grouped_comma", "grouped_point", "comma_or_thousands", "spaced"]
+    unusual += ["point_or_thousands"] * (mark == "comma" or continental)
+    if seen := next((forms[form] for form in unusual if form in forms), None):
+        how = "a decimal point or comma, as each shows" if len(own) > 1 else f"a decimal {mark}"
+        message = f"Column {shown(column.name)}: numbers such as {shown(seen.example)} were read with {how}."
+        notices.append(Notice("decimal", f"{message} Set the option decimal if that is wrong."))
+    return mark
+
+
+def _measure(db: Engine, table: Table, column: Column, name: str, sql: str) -> Number:
+    values = f"(SELECT {sql} AS x, line FROM {table.sql()})"
+    count, low, high, mean = one_row(db, f"SELECT count(x), min(x), max(x), avg(x) FROM {values}")
+    if count == 0:
+        return Number(name, sql, 0, 0.0, 0.0, 0.0)
+    if max(-low, high) > LARGEST:
+        line, value = one_row(
+            db, f"SELECT min(line), arg_min(x, line) FROM {values} WHERE abs(x) > {LARGEST}"
+        )
+        raise Invalid(
+            f"On {table.where(line, column)}, {value} is past the limit of ±{LARGEST:g}. Mend it, or set the "
+            f"option missing={value}, or skip_lines={line}.",
+            "missing",
+        )
+    return Number(name, sql, count, low, high, mean)
