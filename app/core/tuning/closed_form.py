@@ -18,8 +18,8 @@ from app.core.tuning.model import Model
 from app.core.tuning.plan import Plan, Sizes
 
 # Effective clusters in the thinnest arm from which the closed form stands in for replay.
-MIN_EFFECTIVE_CLUSTERS = 25
-MIN_EFFECTIVE_CLUSTERS_PER_COEFFICIENT = 12
+MIN_EFFECTIVE_CLUSTERS = 30
+MIN_EFFECTIVE_CLUSTERS_PER_COEFFICIENT = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +57,10 @@ class ClosedForm:
 
         The bias of arm m's mean is lean_m·θ_m.
         """
-        return np.asarray(np.einsum("mab,mb->ma", self._gram, self._weights) - np.eye(len(self._gram)))
+        return np.asarray(np.einsum("mab,mb->ma", self.gram, self._weights) - np.eye(len(self.gram)))
 
     @cached_property
-    def _gram(self) -> Floats:
+    def gram(self) -> Floats:
         """(A, A, A) E[n_m p pᵀ] for one cluster."""
         one, two, three, _ = self.plan.sizes.tuples
         pairs, arms = two * self.mixing.second_moment, np.arange(len(self.mixing.shares))
@@ -74,8 +74,8 @@ class ClosedForm:
     @cached_property
     def _solver(self) -> Floats:
         """(A, A, A) each arm's inverse Gram matrix on the span of the basis."""
-        basis = np.ones((len(self._gram), 1)) if self.basis is None else self.basis
-        return np.asarray(basis @ np.linalg.pinv(basis.T @ self._gram @ basis, 1e-13, True) @ basis.T)
+        basis = np.ones((len(self.gram), 1)) if self.basis is None else self.basis
+        return np.asarray(basis @ np.linalg.pinv(basis.T @ self.gram @ basis, 1e-13, True) @ basis.T)
 
     @cached_property
     def _weights(self) -> Floats:
@@ -84,7 +84,7 @@ class ClosedForm:
 
     @cached_property
     def _unit_noise(self) -> Floats:
-        return np.diag(np.einsum("ma,mab,mb->m", self._weights, self._gram, self._weights))
+        return np.diag(np.einsum("ma,mab,mb->m", self._weights, self.gram, self._weights))
 
     @cached_property
     def _cluster_noise(self) -> Floats:
@@ -95,10 +95,10 @@ class ClosedForm:
 
         Residuals are weighted as DM weights them, which is approximate for fewer slopes that fit badly.
         """
-        arms, sizes = len(self._gram), self.plan.sizes
+        arms, sizes = len(self.gram), self.plan.sizes
         if self.basis is not None and self.basis.shape[1] == arms:
             return np.zeros((arms, arms))
-        fitted = (self._solver @ (self._gram @ model.spillover[:, :, None]))[:, :, 0]
+        fitted = (self._solver @ (self.gram @ model.spillover[:, :, None]))[:, :, 0]
         residuals = (model.spillover - fitted) / (self.mixing.shares[:, None] * sizes.mean)
         moments = cell_moments(self.mixing, sizes, residuals)
         if self.plan.is_roster:  # known sizes do not vary between runs
@@ -138,6 +138,8 @@ def is_reliable(plan: Plan, shares: Floats, coefficients: int = 1) -> bool:
 def valid_rate(mixing: Mixing, plan: Plan) -> float:
     """The chance that no arm is empty, by the union bound, with each π_m taken as a Beta of its moments."""
     share, sizes = mixing.shares[:, None], plan.sizes
+    if ((1 - share) ** plan.clusters).sum() < 1e-12:  # what one unit from each cluster would already give
+        return 1.0
     rho = (np.diag(mixing.second_moment)[:, None] - share**2) / (share * (1 - share))
     kappa = 1 / np.clip(rho, 1e-7, 1 - 1e-9) - 1
     a, b = kappa * share, kappa * (1 - share)

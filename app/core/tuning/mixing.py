@@ -61,7 +61,7 @@ class Finite:
 
     def draw(self, uniforms: Floats, rng: np.random.Generator) -> Floats:
         vectors = self.library.vectors
-        lead_and_row = _pick((vectors.T * self.library.weights).ravel(), uniforms)
+        lead_and_row = pick((vectors.T * self.library.weights).ravel(), uniforms)
         return vectors[lead_and_row % len(vectors)]
 
 
@@ -105,13 +105,13 @@ class Ideal:
         return self.second_moment * self._given_arm._given_arm._product(rows[:, None], rows[None])
 
     def draw(self, uniforms: Floats, rng: np.random.Generator) -> Floats:
-        lead = _pick(self.shares, uniforms)
+        lead = pick(self.shares, uniforms)
         if len(self.between) == 1:
             return _tilted_dirichlet(self.within, self.rho_within[0], lead, rng)
         vectors = _tilted_dirichlet(self.between, self.rho_between, self.groups[lead], rng)[..., self.groups]
         for group, rho in enumerate(self.rho_within):
             arms = np.flatnonzero(self.groups == group)
-            other = _pick(self.within[arms], rng.random(lead.shape))
+            other = pick(self.within[arms], rng.random(lead.shape))
             own = np.where(self.groups[lead] == group, np.searchsorted(arms, lead), other)
             vectors[..., arms] *= _tilted_dirichlet(self.within[arms], rho, own, rng)
         return vectors
@@ -141,7 +141,7 @@ class Ideal:
         return np.asarray(apart + (share * (rho * mean_a * mean_b + inside)).sum(-1))
 
 
-def _pick(chances: Floats, uniforms: Floats) -> Ints:
+def pick(chances: Floats, uniforms: Floats) -> Ints:
     cumulative = np.cumsum(chances)
     return np.searchsorted(cumulative[:-1] / cumulative[-1], uniforms, side="right")
 

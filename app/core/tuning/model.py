@@ -20,7 +20,11 @@ class Model:
 
     @classmethod
     def stated(
-        cls, beta: Sequence[float], delta: Sequence[Sequence[float]], sigma2: float, tau2: float
+        cls,
+        beta: Sequence[float] | Floats,
+        delta: Sequence[Sequence[float]] | Floats,
+        sigma2: float,
+        tau2: float,
     ) -> Self:
         """From an intercept per arm and its slopes on the share of each arm but control."""
         arms = len(beta)

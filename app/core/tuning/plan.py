@@ -9,9 +9,10 @@ import numpy as np
 from scipy import stats
 
 from app.core.arrays import Floats, Ints
-from app.errors import Invalid
+from app.errors import Invalid, TooLarge
 
 MAX_SIZE = 10_000_000
+MAX_DISTINCT_SIZES = 50_000
 _BINS = 4096
 _TAIL = 1e-13
 
@@ -106,14 +107,25 @@ def stated_sizes(
     if size is not None:
         return Sizes.of([size])
     if sizes is not None:
-        return Sizes.of(sizes)
+        return _few_enough(Sizes.of(sizes), "plan.sizes")
     if size_histogram is not None:
         if not any(count > 0 for _, count in size_histogram):
             raise Invalid("The histogram is empty. Give a size with a count above 0.", "plan.size_histogram")
-        return Sizes.of([value for value, _ in size_histogram], [count for _, count in size_histogram])
+        values, counts = zip(*size_histogram, strict=True)
+        return _few_enough(Sizes.of(values, counts), "plan.size_histogram")
     if size_mean is not None and size_variance is not None:
         return Sizes.from_moments(size_mean, size_variance)
     return None
+
+
+def _few_enough(sizes: Sizes, field: str) -> Sizes:
+    if len(sizes.values) > MAX_DISTINCT_SIZES:
+        raise TooLarge(
+            f"{field} has {len(sizes.values):,} different sizes, and the limit is {MAX_DISTINCT_SIZES:,}. "
+            "Round the large ones.",
+            field,
+        )
+    return sizes
 
 
 def _binned(excess: "stats.rv_discrete") -> Sizes:
