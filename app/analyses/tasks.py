@@ -1,0 +1,3 @@
+from app.jobs.driver import Handler
+
+HANDLERS: dict[str, Handler] = {}

@@ -1,0 +1,1 @@
+"""Assignment: from snapshots in memory, with exposures logged in grouped commits."""

@@ -1,0 +1,1 @@
+"""The database: connections, column types, paging and migrations. It knows no feature."""

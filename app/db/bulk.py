@@ -1,0 +1,77 @@
+"""Many rows into a table at once, each database's fastest way."""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import chain
+from typing import Any
+
+from psycopg import OperationalError
+from sqlalchemy import Connection, Table, exc
+
+Row = tuple[Any, ...]
+
+_MOST_ROWS = 2048  # SQLite binds at most 32,766 values to a statement
+
+
+def bulk_insert(conn: Connection, table: Table, rows: Sequence[Row], replace: Sequence[str] = ()) -> bool:
+    """Insert rows of stored values, in the table's column order. Returns whether anything changed.
+
+    Where the key exists, the row there stands, unless `replace` names columns to overwrite; then the
+    rows must not repeat a key.
+    """
+    if not rows:
+        return False
+    insert = _values if conn.dialect.name == "sqlite" else _copy
+    return insert(conn, table, rows, tuple(replace)) > 0
+
+
+def _values(conn: Connection, table: Table, rows: Sequence[Row], replace: tuple[str, ...]) -> int:
+    # Not executemany: it gives up the GIL for every row, and waits each time to get it back from a busy server.
+    changed = 0
+    for start in range(0, len(rows), _MOST_ROWS):
+        batch = rows[start : start + _MOST_ROWS]
+        size = _round_up(
+            len(batch)
+        )  # repeating a row is harmless, and few sizes mean few statements to compile
+        values = (*chain.from_iterable(batch), *batch[-1] * (size - len(batch)))
+        changed += conn.exec_driver_sql(_values_sql(table, size, replace), values).rowcount
+    return changed
+
+
+def _round_up(count: int) -> int:
+    step = 1 << max(0, count.bit_length() - 3)
+    return -(-count // step) * step
+
+
+@cache
+def _values_sql(table: Table, size: int, replace: tuple[str, ...]) -> str:
+    row = f"({','.join('?' * len(table.c))})"
+    return f"INSERT INTO {table.name} ({_names(table.c)}) VALUES {','.join([row] * size)} {_conflict(table, replace)}"
+
+
+def _copy(conn: Connection, table: Table, rows: Sequence[Row], replace: tuple[str, ...]) -> int:
+    # COPY cannot skip conflicts, so it fills a temporary table. One order of keys keeps writers from deadlocking.
+    stage, names = f"staged_{table.name}", _names(table.c)
+    conn.exec_driver_sql(f"CREATE TEMP TABLE IF NOT EXISTS {stage} (LIKE {table.name}) ON COMMIT DELETE ROWS")
+    driver: Any = conn.connection.driver_connection
+    try:
+        with driver.cursor() as cursor, cursor.copy(f"COPY {stage} ({names}) FROM STDIN") as copy:
+            for row in rows:
+                copy.write_row(row)
+    except OperationalError as error:  # SQLAlchemy does not see this call, so it cannot wrap the error
+        raise exc.OperationalError("COPY", None, error) from error
+    return conn.exec_driver_sql(
+        f"WITH moved AS (DELETE FROM {stage} RETURNING *) INSERT INTO {table.name} ({names}) "
+        f"SELECT {names} FROM moved ORDER BY {_names(table.primary_key)} {_conflict(table, replace)}"
+    ).rowcount
+
+
+def _conflict(table: Table, replace: tuple[str, ...]) -> str:
+    if not replace:
+        return "ON CONFLICT DO NOTHING"
+    changes = ", ".join(f'"{name}" = excluded."{name}"' for name in replace)
+    return f"ON CONFLICT ({_names(table.primary_key)}) DO UPDATE SET {changes}"
+
+
+def _names(columns: Any) -> str:
+    return ", ".join(f'"{column.name}"' for column in columns)

@@ -1,0 +1,1 @@
+"""Designs: immutable libraries with named arms."""

@@ -1,0 +1,1 @@
+"""The log: exposures, outcomes and segments."""

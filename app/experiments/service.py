@@ -1,0 +1,195 @@
+"""An experiment's life. Every change publishes a revision of its series' snapshot."""
+
+from typing import Any
+
+from sqlalchemy import Connection, insert, select, update
+
+from app.core.design.library import SCALE
+from app.db.columns import now
+from app.db.engine import announce
+from app.db.paging import page
+from app.designs import service as designs
+from app.designs.tables import designs as designs_table
+from app.errors import Conflict, Invalid, NotFound
+from app.experiments import layers
+from app.experiments import positions as pos
+from app.experiments.schemas import Configs, ExperimentChange, ExperimentReply, ExperimentRequest
+from app.experiments.tables import experiments, revisions, series
+from app.experiments.tables import layers as layers_table
+from app.schema import Page, Paging
+
+TOPIC = "snapshots"
+
+_QUERY = (
+    select(
+        experiments,
+        series.c.key.label("serving_key"),
+        series.c.revision,
+        layers_table.c.name.label("layer"),
+        designs_table.c.arms,
+    )
+    .join_from(experiments, series)
+    .join(layers_table)
+    .join(designs_table, designs_table.c.id == experiments.c.design_id)
+)
+
+
+class Experiment(ExperimentReply):
+    """What services see. Routes reply with the parent class's fields only."""
+
+    id: int
+    series_id: int
+    positions: pos.Positions
+
+
+def create(conn: Connection, request: ExperimentRequest) -> Experiment:
+    series_id = layers.open_series(conn, request.key, request.layer)
+    held = layers.reserve(conn, series_id, pos.count_for(request.traffic))
+    fields = {"key": request.key, "series_id": series_id, "positions": held, "traffic": request.traffic}
+    return _insert(conn, request.design_id, request.configs, fields)
+
+
+def add_phase(
+    conn: Connection, series_id: int, phase: str, design_id: str, positions: pos.Positions, configs: Configs
+) -> Experiment:
+    """A draft, keyed SERIES:PHASE, that the series serves from now on, on some of its reserved positions."""
+    key = conn.execute(select(series.c.key).where(series.c.id == series_id).with_for_update(key_share=True))
+    fields = {
+        "key": f"{key.scalar_one()}:{phase}",
+        "series_id": series_id,
+        "phase": phase,
+        "positions": positions,
+    }
+    return _insert(conn, design_id, configs, {**fields, "traffic": pos.size(positions) / SCALE})
+
+
+def get(conn: Connection, key: str) -> Experiment:
+    """By its own key; a study's key gives the phase that it serves now."""
+    serving = select(revisions.c.experiment_id).join(series).where(series.c.key == key)
+    serving = serving.where(revisions.c.revision == series.c.revision).correlate(None).scalar_subquery()
+    row = conn.execute(_QUERY.where((experiments.c.key == key) | (experiments.c.id == serving))).first()
+    if row is None:
+        raise unknown(key)
+    return Experiment.model_validate(row)
+
+
+def unknown(key: str) -> NotFound:
+    return NotFound(f"There is no experiment {key[:100]!r}. Check the key; GET /v1/experiments lists them.")
+
+
+def list_experiments(conn: Connection, paging: Paging) -> Page[ExperimentReply]:
+    return page(conn, _QUERY, experiments.c.key, paging, ExperimentReply.model_validate)
+
+
+def start(conn: Connection, key: str, by_study: bool = False) -> Experiment:
+    experiment = _lock_live(conn, key)
+    if experiment.status == "running":
+        return experiment
+    if experiment.status == "draft":
+        _require_owner(experiment, by_study)
+    return _change(conn, experiment, status="running", started_at=experiment.started_at or now())
+
+
+def pause(conn: Connection, key: str) -> Experiment:
+    experiment = _lock_live(conn, key)
+    if experiment.status == "draft":
+        raise Conflict(f"{key!r} is a draft, so there is nothing to pause. Start it first.")
+    return experiment if experiment.status == "paused" else _change(conn, experiment, status="paused")
+
+
+def stop(conn: Connection, key: str, serve: str | None = None, by_study: bool = False) -> Experiment:
+    """Enrolment ends for good. The arm to serve can still be named, or changed, afterwards."""
+    experiment = _lock(conn, key)
+    _require_owner(experiment, by_study)
+    if serve is not None and serve not in experiment.arms:
+        raise Invalid(f"serve: {serve!r} is not an arm. The arms are {experiment.arms}.", "serve")
+    if experiment.status == "stopped" and serve in (None, experiment.shipped):
+        return experiment
+    if experiment.phase is None:
+        layers.release(conn, experiment.series_id)
+    return _change(
+        conn, experiment, status="stopped", shipped=serve, stopped_at=experiment.stopped_at or now()
+    )
+
+
+def amend(conn: Connection, key: str, change: ExperimentChange) -> Experiment:
+    if change.design_id is not None and change.design_id != get(conn, key).design_id:
+        raise Conflict(
+            "An experiment's design never changes, because enrolled units would change arm. "
+            "Create a new experiment with that design.",
+            "design_id",
+        )
+    if change.traffic is None:
+        raise Invalid("traffic is required: it is the one thing that can be changed.", "traffic")
+    return ramp(conn, key, change.traffic)
+
+
+def ramp(conn: Connection, key: str, traffic: float) -> Experiment:
+    """Positions are only ever added at the end of the list, so no enrolled cluster leaves on the way up."""
+    experiment = _lock_live(conn, key)
+    if traffic == experiment.traffic:
+        return experiment
+    held = experiment.positions
+    if (short := pos.count_for(traffic) - pos.size(held)) > 0:
+        if experiment.phase is not None:
+            reserved = pos.size(held) / SCALE
+            raise Conflict(
+                f"The study reserved {reserved:.6g} of the traffic for this phase. Ask for less.", "traffic"
+            )
+        held = pos.join(held, layers.reserve(conn, experiment.series_id, short))
+    return _change(conn, experiment, traffic=traffic, positions=held)
+
+
+def _insert(conn: Connection, design_id: str, configs: Configs, fields: dict[str, Any]) -> Experiment:
+    arms = designs.get(conn, design_id).arms
+    for arm in configs.keys() - set(arms):
+        raise Invalid(f"configs names {arm!r}, which is not an arm. The arms are {list(arms)}.", "configs")
+    new = {"design_id": design_id, "configs": configs, "salt": layers.new_salt(), "status": "draft"}
+    conn.execute(insert(experiments).values(**fields, **new, created_at=now()))
+    return _publish(conn, fields["key"])
+
+
+def _lock(conn: Connection, key: str) -> Experiment:
+    conn.execute(
+        select(series.c.id).where(series.c.key == key.partition(":")[0]).with_for_update(key_share=True)
+    )
+    return get(conn, key)
+
+
+def _lock_live(conn: Connection, key: str) -> Experiment:
+    experiment = _lock(conn, key)
+    if experiment.status == "stopped":
+        raise Conflict(f"{experiment.key!r} has stopped, which is final. Create a new experiment.")
+    return experiment
+
+
+def _require_owner(experiment: Experiment, by_study: bool) -> None:
+    if experiment.phase is not None and not by_study:
+        study = experiment.serving_key
+        raise Conflict(
+            f"{study!r} is a study, which starts and stops its own phases. See /v1/studies/{study}."
+        )
+
+
+def _change(conn: Connection, experiment: Experiment, **fields: Any) -> Experiment:
+    conn.execute(update(experiments).where(experiments.c.id == experiment.id).values(fields))
+    return _publish(conn, experiment.key)
+
+
+def _publish(conn: Connection, key: str) -> Experiment:
+    row = conn.execute(_QUERY.where(experiments.c.key == key)).one()
+    revision = 0 if row.revision is None else row.revision + 1
+    conn.execute(
+        insert(revisions).values(
+            series_id=row.series_id,
+            revision=revision,
+            experiment_id=row.id,
+            status=row.status,
+            slices=pos.section(row.positions, 0, pos.count_for(row.traffic)),
+            default_arm=0 if row.shipped is None else row.arms.index(row.shipped),
+            created_at=now(),
+        )
+    )
+    conn.execute(update(series).where(series.c.id == row.series_id).values(revision=revision))
+    announce(conn, TOPIC)
+    return Experiment.model_validate({**row._mapping, "revision": revision})

@@ -1,0 +1,1 @@
+"""Job records and the Dask pool. They know no feature."""

@@ -1,0 +1,55 @@
+"""Keeps the pool's processes alive. Dask workers exit cleanly when they lose their scheduler, so any exit restarts."""
+
+import logging
+import os
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from app.periodic import Periodic
+
+logger = logging.getLogger(__name__)
+
+Node = tuple[str, ...]
+
+# Each worker is one core's worth; numerical libraries would otherwise each start a thread per core.
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def scheduler_node(address: str) -> Node:
+    return ("scheduler", address)
+
+
+def worker_nodes(address: str, host: str, count: int) -> list[Node]:
+    return [("worker", address, host)] * count
+
+
+@contextmanager
+def supervise(nodes: Sequence[Node]) -> Iterator[None]:
+    processes = [_start(node) for node in nodes]
+
+    def restart_ended() -> None:
+        for index, process in enumerate(processes):
+            if process.poll() is not None:
+                logger.warning(
+                    "restarting a %s that ended with status %s", nodes[index][0], process.returncode
+                )
+                process.communicate()
+                processes[index] = _start(nodes[index])
+
+    try:
+        with Periodic("supervisor", 0.5, restart_ended):
+            yield
+    finally:
+        for process in reversed(processes):  # they hold nothing that is not in the database
+            process.kill()
+            process.communicate()
+
+
+def _start(node: Node) -> subprocess.Popen[bytes]:
+    # -P keeps a folder named `app` in the working directory from shadowing ours.
+    command = [sys.executable, "-P", "-m", "app.jobs.node", *node]
+    return subprocess.Popen(
+        command, stdin=subprocess.PIPE, env=os.environ | _ONE_THREAD, start_new_session=True
+    )

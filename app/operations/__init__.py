@@ -1,0 +1,1 @@
+"""Running the service: probes, metrics, housekeeping, backups and the commands that start it."""

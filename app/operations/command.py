@@ -1,0 +1,79 @@
+"""The commands that run the service."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from app.errors import Invalid
+
+Port = Annotated[int, typer.Option(min=0, max=65535, help="The port to listen on.")]
+Workers = Annotated[
+    int | None, typer.Option(min=1, help="Worker processes; one per core, up to 8, by default.")
+]
+
+
+def serve(
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Port = 8000,
+    workers: Workers = None,
+    processes: Annotated[int, typer.Option(min=1, help="API processes.")] = 1,
+) -> None:
+    """Migrate the database, then start the API, the dashboard and the worker pool."""
+    from app.operations import serve as service
+    from app.settings import load_settings
+
+    service.serve(load_settings(), host, port, workers or _default_workers(), processes)
+
+
+def scheduler(
+    host: Annotated[str, typer.Option(help="The address to listen on. Keep it private.")] = "127.0.0.1",
+    port: Port = 8786,
+) -> None:
+    """Run the pool's scheduler, for API processes and workers on other hosts."""
+    from app.jobs.supervisor import scheduler_node
+    from app.operations.serve import listen, run_nodes
+    from app.settings import load_settings
+
+    listen(host, port).close()
+    run_nodes(load_settings(), [scheduler_node(f"tls://{host}:{port}")])
+
+
+def worker(
+    host: Annotated[
+        str, typer.Option(help="This host's address, as the scheduler reaches it.")
+    ] = "127.0.0.1",
+    workers: Workers = None,
+) -> None:
+    """Run workers for the scheduler at MIXWELL_SCHEDULER. They need the API's data folder and database."""
+    from app.jobs.supervisor import worker_nodes
+    from app.operations.serve import listen, run_nodes
+    from app.settings import load_settings
+
+    settings = load_settings()
+    if settings.scheduler is None:
+        raise Invalid("MIXWELL_SCHEDULER is not set: set it to the scheduler's address, as tls://HOST:8786.")
+    listen(host, 0).close()
+    run_nodes(settings, worker_nodes(settings.scheduler, host, workers or _default_workers()))
+
+
+def certs(
+    out: Annotated[
+        Path | None, typer.Option(help="MIXWELL_TLS_FILE, or pool.pem in the data folder, by default.")
+    ] = None,
+) -> None:
+    """Make the key and certificate that the scheduler, the workers and the API share. One that exists is kept."""
+    from app.jobs.tls import ensure_certificate
+    from app.settings import load_settings
+
+    path = out or load_settings().certificate
+    ensure_certificate(path)
+    typer.echo(
+        f"The pool's certificate is {path}. Whoever holds it can run code on the workers: keep it secret."
+    )
+
+
+def _default_workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 8)

@@ -1,0 +1,46 @@
+"""Open the data folder and the database for a command, or say in one sentence why not."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from sqlalchemy.exc import DBAPIError
+
+from app.db.engine import Database
+from app.db.migrate import migrate
+from app.errors import Invalid, Unavailable
+from app.settings import Settings, load_settings
+
+
+def prepare_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise Invalid(
+            f"The data folder {folder} cannot be written ({error.strerror}): "
+            "set MIXWELL_DATA_DIR to a folder that can."
+        ) from None
+
+
+@contextmanager
+def open_storage(settings: Settings | None = None) -> Iterator[Database]:
+    """The database, migrated to this release's schema."""
+    settings = settings or load_settings()
+    prepare_folder(settings.data_dir)
+    with closing(Database(settings.database)) as db:
+        try:
+            migrate(db)
+        except (Unavailable, DBAPIError) as error:
+            raise cannot_open(db, error) from None
+        yield db
+
+
+def cannot_open(db: Database, error: Exception) -> Invalid:
+    driver = getattr(error, "orig", None) or getattr(error.__cause__, "orig", error)
+    cause = str(driver).partition("\n")[0]
+    address = db.engine.url.set(drivername=db.engine.dialect.name, query={}).render_as_string()
+    return Invalid(
+        f"The database {address} cannot be opened ({cause}): check MIXWELL_DATABASE_URL, and that it is running."
+    )

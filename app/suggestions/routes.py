@@ -1,0 +1,3 @@
+from app.web.route import api_router
+
+router = api_router("Suggestions")

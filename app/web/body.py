@@ -1,0 +1,117 @@
+"""Request bodies, with their limits enforced before they are buffered."""
+
+import json
+import math
+import re
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from typing import Any
+
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import Request
+
+from app.errors import Invalid, Overloaded, TooLarge
+from app.schema import place
+
+MAX_NESTING = 32
+
+_NOT_TEXT = re.compile("[\0\ud800-\udfff]")
+_PARSE_INLINE_BYTES = 64 * 1024
+_TOO_DEEP = f"The JSON body is nested more than {MAX_NESTING} deep, which is the limit. Flatten it."
+
+
+@dataclass
+class BodyBudget:
+    """The bytes of JSON that one process will hold at once, over all of its requests."""
+
+    free: int
+
+    def take(self, size: int) -> None:
+        if size > self.free:
+            raise Overloaded("The server is holding too many large requests. Try again shortly.")
+        self.free -= size
+
+    def give_back(self, size: int) -> None:
+        self.free += size
+
+
+async def limited(request: Request, limit: int, what: str, remedy: str) -> AsyncIterator[bytes]:
+    """The body's chunks. One that declares or turns out to have more than `limit` bytes is refused."""
+    too_large = TooLarge(f"{what} is over the limit of {limit:,} bytes. {remedy}")
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise too_large
+    size = 0
+    async for chunk in request.stream():
+        size += len(chunk)
+        if size > limit:
+            raise too_large
+        yield chunk
+
+
+async def read_body(request: Request) -> bytes:
+    """A JSON body's bytes, which count against the process's budget until the request ends."""
+    budget: BodyBudget = request.app.state.body_budget
+    cleanup: AsyncExitStack = request.state.cleanup
+    limit = request.app.state.runtime.settings.max_json_bytes
+    chunks = []
+    remedy = "Split it, or raise MIXWELL_MAX_JSON_BYTES."
+    async for chunk in limited(request, limit, "The JSON body", remedy):
+        # A small body always gets in: their number is limited already, and assignment must not queue.
+        if chunks or len(chunk) > _PARSE_INLINE_BYTES:
+            budget.take(len(chunk))
+            cleanup.callback(budget.give_back, len(chunk))
+        chunks.append(chunk)
+    return b"".join(chunks)
+
+
+async def parse_body(body: bytes) -> Any:
+    return parse_json(body) if len(body) <= _PARSE_INLINE_BYTES else await run_in_threadpool(parse_json, body)
+
+
+async def read_json(request: Request) -> Any:
+    """For routes that read their own body."""
+    return await parse_body(await read_body(request))
+
+
+def is_json(request: Request) -> bool:
+    return request.headers.get("content-type", "").partition(";")[0].strip().lower() == "application/json"
+
+
+def parse_json(body: bytes) -> Any:
+    """JSON that both databases can store: finite numbers, real text and limited depth."""
+    try:
+        value = json.loads(body)  # unlike faster parsers, it keeps every digit of a long integer id
+    except RecursionError:
+        raise Invalid(_TOO_DEEP) from None
+    except json.JSONDecodeError as error:
+        where = f"line {error.lineno}, column {error.colno}"
+        raise Invalid(f"The body is not valid JSON at {where}: {error.msg}.") from None
+    except UnicodeDecodeError as error:
+        raise Invalid(f"The body is not UTF-8 at byte {error.start}. Send JSON as UTF-8.") from None
+    except ValueError:
+        raise Invalid("The body holds a number with thousands of digits. Shorten it.") from None
+    _check(value, [])
+    return value
+
+
+def _check(value: object, path: list[int | str]) -> None:
+    if isinstance(value, str):
+        if _NOT_TEXT.search(value):
+            raise _fault(path, "must not contain NUL or a lone surrogate")
+    elif isinstance(value, float):
+        if not math.isfinite(value):
+            raise _fault(path, "must be a finite number")
+    elif isinstance(value, dict | list):
+        if len(path) >= MAX_NESTING:
+            raise Invalid(_TOO_DEEP)
+        for step, item in value.items() if isinstance(value, dict) else enumerate(value):
+            path.append(step)
+            _check(step, path)
+            _check(item, path)
+            path.pop()
+
+
+def _fault(path: list[int | str], rule: str) -> Invalid:
+    field = place(tuple(path))
+    return Invalid(f"{field or 'The body'}: {rule}.", field or None)

@@ -1,0 +1,48 @@
+"""Completes the OpenAPI document with what the route class does for every call."""
+
+from typing import Any
+
+from pydantic import BaseModel
+
+from app.web.problems import MEDIA_TYPE, Problem
+from app.web.route import ROLE
+from app.web.uploads import FILE_CONTENT
+
+_SCHEMAS = "#/components/schemas/"
+_described: set[type[BaseModel]] = {Problem}
+
+
+def body(model: type[BaseModel] | None = None, *, file: bool = False) -> dict[str, Any]:
+    """The `openapi_extra` of a route that reads its own body: JSON, a file, or either."""
+    content = dict(FILE_CONTENT) if file else {}
+    if model is not None:
+        _described.add(model)
+        content = {"application/json": {"schema": {"$ref": _SCHEMAS + model.__name__}}, **content}
+    return {"requestBody": {"required": True, "content": content}}
+
+
+def complete(document: dict[str, Any]) -> dict[str, Any]:
+    components = document.setdefault("components", {})
+    components["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+    schemas = components.setdefault("schemas", {})
+    for unused in ("HTTPValidationError", "ValidationError"):
+        schemas.pop(unused, None)
+    for model in sorted(_described, key=lambda model: model.__name__):
+        schema = model.model_json_schema(ref_template=_SCHEMAS + "{model}")
+        for name, definition in {**schema.pop("$defs", {}), model.__name__: schema}.items():
+            schemas.setdefault(name, definition)
+    for operations in document["paths"].values():
+        for operation in operations.values():
+            _complete_operation(operation)
+    return document
+
+
+def _complete_operation(operation: dict[str, Any]) -> None:
+    if ROLE in operation:
+        operation["security"] = [{"key": []}]
+    responses = operation["responses"]
+    if "HTTPValidationError" in str(responses.get("422")):
+        del responses["422"]
+    content = {MEDIA_TYPE: {"schema": {"$ref": _SCHEMAS + "Problem"}}}
+    responses.setdefault("4XX", {"description": "Refused; `detail` says why.", "content": content})
+    responses.setdefault("503", {"description": "Not now; see Retry-After.", "content": content})

@@ -1,0 +1,8 @@
+"""Run by `app.db.migrate`, inside its transaction: on both databases an upgrade happens whole or not at all."""
+
+from alembic import context
+
+context.configure(
+    connection=context.config.attributes["connection"], transactional_ddl=True, render_as_batch=True
+)
+context.run_migrations()

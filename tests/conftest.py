@@ -1,0 +1,98 @@
+"""Fixtures that run a test once on SQLite and once on PostgreSQL."""
+
+import os
+from contextlib import ExitStack, closing
+
+import pytest
+from hypothesis import settings
+
+from app.db.engine import Database
+from app.db.migrate import migrate
+from app.launch import launch
+from benchmarks.postgres import find_programs, private_postgres
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support.needs import missing  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+for name in [
+    name for name in os.environ if name.startswith("MIXWELL_") and not name.startswith("MIXWELL_TEST_")
+]:
+    del os.environ[name]  # a developer's own settings must not reach the tests
+
+
+@pytest.fixture(scope="session")
+def postgres_programs():
+    return find_programs() or missing("PostgreSQL's programs (initdb) are not installed")
+
+
+@pytest.fixture(scope="session")
+def postgres(postgres_programs):
+    with private_postgres(postgres_programs) as cluster:
+        yield cluster
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture
+def database_url(backend, request, tmp_path):
+    """An empty database."""
+    if backend == "sqlite":
+        return f"sqlite:///{tmp_path / 'test.db'}"
+    return request.getfixturevalue("postgres").create_database()
+
+
+@pytest.fixture
+def db(database_url):
+    """A migrated database of this test's own."""
+    with closing(Database(database_url)) as database:
+        migrate(database)
+        yield database
+
+
+@pytest.fixture(scope="session")
+def shared_servers(tmp_path_factory):
+    """Gives each backend's real `mixwell serve`, with two workers, started when it is first asked for."""
+    servers = {}
+
+    def get(backend, request):
+        if backend not in servers:
+            env = {"MIXWELL_RESULTS_REFRESH_SECONDS": "0"}
+            if backend == "postgresql":
+                env["MIXWELL_DATABASE_URL"] = request.getfixturevalue("postgres").create_database()
+            started = launch(tmp_path_factory.mktemp(backend), env=env, args=["--workers", "2"])
+            servers[backend] = stack.enter_context(started)
+        return servers[backend]
+
+    with ExitStack() as stack:
+        yield get
+
+
+@pytest.fixture
+def server(backend, shared_servers, request):
+    return shared_servers(backend, request)
+
+
+@pytest.fixture
+def api(server):
+    """An admin's client of a server that other tests share."""
+    with server.client() as client:
+        yield client
+
+
+@pytest.fixture
+def sqlite_server(shared_servers, request):
+    """For slow tests that the database has no part in."""
+    return shared_servers("sqlite", request)
+
+
+@pytest.fixture
+def sqlite_api(sqlite_server):
+    with sqlite_server.client() as client:
+        yield client
