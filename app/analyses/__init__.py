@@ -1,0 +1,1 @@
+"""Analyses: on request, kept fresh for pollers, and from the command line."""

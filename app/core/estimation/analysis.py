@@ -6,7 +6,7 @@ from functools import partial
 from app.core.estimation.cells import CellTable
 from app.core.estimation.corrected import pilot_bias
 from app.core.estimation.effects import Means
-from app.core.estimation.notices import design_notices, metric_notices
+from app.core.estimation.notices import design_notices, metric_notices, segment_notices
 from app.core.estimation.options import (
     Options,
     check_metrics,
@@ -14,6 +14,7 @@ from app.core.estimation.options import (
     check_pilot_arms,
     check_segment,
     check_size,
+    check_slopes,
     summary_entries,
 )
 from app.core.estimation.passes import WHOLE, Piece, fit_all, mean_regressors, read_first, read_second
@@ -58,7 +59,11 @@ def analyse(
         pilot_pieces = _pieces(reorder(pilot, table.arms), metrics)
         biases = pilot_bias(pilot_pieces, seen, options, basis, Stage(runner, main, 1))
 
-    results, notices = {}, list(design_notices(table.arms, ratio))
+    labels = (*values, None)  # the index of no value is -1
+    sizes = {
+        labels[i]: first.census[kind, i].clusters for kind, i in sorted(first.census) if kind == "segment"
+    }
+    results, notices = {}, [*design_notices(table.arms, ratio), *segment_notices(sizes, len(table.arms))]
     for metric in metrics:
         groups = {
             group: Summed(
@@ -89,6 +94,7 @@ def _check(table: CellTable, metrics: Sequence[str], options: Options, pilot: Ce
             "The data have only one arm, so there is nothing to compare. Check the arm column.", "arm"
         )
     check_metrics(table, metrics)
+    check_slopes(len(table.arms), options.slopes)
     if options.segment is not None:
         check_name(options.segment, tuple(table.segments), "segment", "segment")
         check_segment(options.segment, len(table.segments[options.segment]))

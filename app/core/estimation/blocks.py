@@ -43,10 +43,15 @@ class Block:
         return np.asarray(np.bincount(self.cluster, values, len(self.sizes)), dtype=np.float64)
 
 
-def blocks(cells: Cells, basis: Floats) -> Iterator[Block]:
-    """At least one block, so that an empty part still gives sums of the right shape."""
+def blocks(cells: Cells, basis: Floats, coupled: bool = False) -> Iterator[Block]:
+    """At least one block, so that an empty part still gives sums of the right shape.
+
+    The second pass of a `coupled` fit can hold an A × A matrix for each cluster, so its blocks are smaller.
+    """
     clusters = int(cells.cluster[-1]) + 1 if len(cells.cluster) else 0
     step = int(np.clip(BLOCK_ENTRIES // basis.size, *BLOCK_CLUSTERS))
+    if coupled:
+        step = min(step, 2 * BLOCK_ENTRIES // len(basis) ** 2)
     for first in range(0, max(clusters, 1), step):
         yield _block(cells, first, min(first + step, clusters), basis)
 

@@ -63,5 +63,5 @@ def _second(
     variance = options.variance
     return merge(
         _Pilot({}, {m: second_pass(block.sample(m), fits[m], [gaps[m]], variance)[0] for m in piece.metrics})
-        for block in blocks(piece.part.load(piece.metrics), basis)
+        for block in blocks(piece.part.load(piece.metrics), basis, options.slopes.coupled)
     )

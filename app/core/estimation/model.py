@@ -11,15 +11,13 @@ from app.core.estimation.cells import CellTable, Part
 from app.core.estimation.census import Census
 from app.core.estimation.fit import Fit, Gram, first_pass, solve
 from app.core.estimation.kernel import adjusted_residuals
-from app.core.estimation.options import check_metrics, check_range
+from app.core.estimation.options import MAX_COEFFICIENTS, check_metrics, check_range
 from app.core.estimation.slopes import FULL, Slopes
 from app.core.estimation.stream import gather, parts_of
 from app.core.estimation.sums import Sums, merge
 from app.core.estimation.variances import Residuals
 from app.core.runner import Runner, Stage
 from app.errors import Invalid
-
-MAX_COEFFICIENTS = 2048
 
 
 @dataclass(frozen=True)
@@ -143,4 +141,4 @@ def _second(metric: str, fit: Fit, basis: Floats, part: Part) -> _Second:
         residuals = Residuals.of(block, metric, sample, sample.residuals(fit.coefficients))
         return _Second(residuals, sample.outer(scores))
 
-    return merge(map(read, blocks(part.load([metric]), basis)))
+    return merge(map(read, blocks(part.load([metric]), basis, fit.coupled)))

@@ -1,6 +1,6 @@
 """Plain words wherever a figure of an analysis could mislead."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -46,14 +46,16 @@ def metric_notices(metric: str, result: MetricResult, whole: Summed, options: Op
         *_few_clusters(result, whole),
         *_percent(result, whole, options),
         *(_mixing(result, whole, options) if whole.census.mixed else ()),
-        *_segments(result),
     ]
     return [replace(notice, metric=metric) for notice in notices]
 
 
 def _mixing(result: MetricResult, whole: Summed, options: Options) -> Iterator[Notice]:
     biases = [(row.predicted_bias, row.arm) for row in result.effects if row.predicted_bias is not None]
-    sizes = [f"{bias:+.3g} for {arm!r}" for bias, arm in sorted(biases, key=lambda pair: -abs(pair[0]))]
+    sizes = [
+        f"{float(f'{bias:.3g}'):+,g} for {arm!r}"
+        for bias, arm in sorted(biases, key=lambda pair: -abs(pair[0]))
+    ]
     size = f"The model puts its bias at {_list(sizes)}, with about LM's error." if sizes else ""
     if any(row.estimate is not None for row in result.effects):
         yield Notice(
@@ -164,12 +166,20 @@ def _percent(result: MetricResult, whole: Summed, options: Options) -> Iterator[
         )
 
 
-def _segments(result: MetricResult) -> Iterator[Notice]:
-    if len(result.segments) > 1:
+def segment_notices(clusters: Mapping[str | None, int], arms: int) -> Iterator[Notice]:
+    """From the number of clusters with each value of the segment."""
+    if len(clusters) > 1:
         yield Notice(
             "many_segments",
-            f"P-values are corrected over the arms, but not over the {len(result.segments)} segments. Among "
-            "many segments, some will look different by chance.",
+            f"P-values are corrected over the arms, but not over the {len(clusters)} segments. Among many "
+            "segments, some will look different by chance.",
+        )
+    if thin := [value for value, count in clusters.items() if count < FEW_CLUSTERS * arms]:
+        names = _list("no value" if value is None else repr(value) for value in thin)
+        yield Notice(
+            "thin_segments",
+            f"The segments with {names} have fewer than {FEW_CLUSTERS} clusters for each arm, so their "
+            "intervals can miss more often than they say.",
         )
 
 

@@ -14,6 +14,7 @@ from app.errors import Invalid
 
 MAX_OUTCOME = 1e100  # sums of squares over any table stay finite below this
 MAX_SEGMENT_VALUES = 200
+MAX_COEFFICIENTS = 2048
 MAX_SUMMARY_ENTRIES = 25_000_000
 NAMES_SHOWN = 20
 
@@ -77,6 +78,21 @@ def check_range(metric: str, measure: Measure) -> Measure:
 def summary_entries(arms: int, regressors: int, metrics: int, groups: int) -> int:
     """About how many numbers a pass sums, for the whole and each segment or component."""
     return metrics * groups * arms * (regressors**2 + arms)
+
+
+def estimated_seconds(clusters: int, arms: int, options: Options, metrics: int) -> float:
+    """Roughly how long both passes take on one core. A segment has each cluster fitted twice."""
+    per_arm = 0.15 + options.slopes.basis(arms).shape[1] * (0.1 if options.slopes.coupled else 0.005)
+    return float(1e-6 * clusters * metrics * arms * per_arm * (1 if options.segment is None else 2))
+
+
+def check_slopes(arms: int, slopes: Slopes) -> None:
+    if slopes.coupled and (size := slopes.basis(arms).size) > MAX_COEFFICIENTS:
+        raise Invalid(
+            f"Shared or shrunk slopes take up to {MAX_COEFFICIENTS:,} coefficients over all arms, and these "
+            f"need {size:,}. Put them on a few groups or features of the arms.",
+            "slopes",
+        )
 
 
 def check_size(entries: int) -> None:

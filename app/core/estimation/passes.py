@@ -120,7 +120,7 @@ def read_first(options: Options, basis: Floats, piece: Piece) -> First:
             {group: Census.of(block, rows)} if piece.counts else {},
             {(group, metric): _moments(block, metric, group, options.slopes) for metric in piece.metrics},
         )
-        for group, block in _grouped(cells, options.library, basis)
+        for group, block in _grouped(cells, options.library, basis, coupled=False)
     )
 
 
@@ -179,7 +179,7 @@ def read_second(options: Options, basis: Floats, fits: Mapping[Key, Fits], piece
     cells, variance = piece.part.load(piece.metrics, options.segment), options.variance
     return merge(
         Second({(group, m): _spreads(block, m, fits[group, m], basis, variance) for m in piece.metrics})
-        for group, block in _grouped(cells, options.library, basis)
+        for group, block in _grouped(cells, options.library, basis, options.slopes.coupled)
     )
 
 
@@ -212,12 +212,14 @@ def _spreads(block: Block, metric: str, fits: Fits, basis: Floats, variance: Var
     return Spreads(dm, lm, components, Probed(direct[0], spillover, linearity, presence, weighted))
 
 
-def _grouped(cells: Cells, library: Library | None, basis: Floats) -> Iterator[tuple[Group, Block]]:
-    for block in blocks(cells, basis):
+def _grouped(
+    cells: Cells, library: Library | None, basis: Floats, coupled: bool
+) -> Iterator[tuple[Group, Block]]:
+    for block in blocks(cells, basis, coupled):
         yield WHOLE, block
     if cells.segment is not None:
         for value, some in split(cells, cells.segment):
-            yield from ((("segment", value), block) for block in blocks(some, basis))
+            yield from ((("segment", value), block) for block in blocks(some, basis, coupled))
     if library is not None and library.components.any() and cells.row is not None:
         for component, some in split(cells, library.components[cells.row]):
             yield from ((("component", component), block) for block in blocks(some, basis[:, :1]))

@@ -1,0 +1,94 @@
+"""From a request and opened data to an analysis. The server and the command line share it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from app.analyses.schemas import AnalysisOptions
+from app.core.design.library import Library
+from app.core.estimation.analysis import analyse
+from app.core.estimation.cells import CellTable
+from app.core.estimation.notices import mismatch_notices
+from app.core.estimation.options import Options
+from app.core.estimation.results import Analysis
+from app.core.runner import Runner
+from app.datasets.sources import Opened, shared_clusters
+from app.designs.service import Design
+from app.errors import Invalid
+from app.files.names import listed, shown
+
+
+def resolve(
+    asked: AnalysisOptions, arms: Sequence[str], design: Design | None = None
+) -> tuple[tuple[str, ...], Options]:
+    """The options, and the data's arms followed by any that were intended but got no unit."""
+    shares, library, every = asked.shares, None, tuple(arms)
+    if isinstance(shares, list):
+        if len(shares) != len(arms):
+            raise Invalid(
+                f"shares has {len(shares)} entries, and the data have the arms {listed(arms)}. Give one for "
+                "each, or give them by name, which also lets you name an arm that got no unit.",
+                "shares",
+            )
+        shares = dict(zip(arms, shares, strict=True))
+    if shares is not None:
+        every = _with_intended(arms, tuple(shares), "shares")
+    if design is not None:
+        every = _with_intended(arms, design.arms, "design_id")
+        vectors = design.library.vectors[:, [design.arms.index(arm) for arm in every]]
+        library = Library.from_vectors(vectors, design.library.weights, design.library.components)
+    return every, Options(
+        metrics=None if asked.metrics is None else tuple(asked.metrics),
+        variance=asked.variance,
+        level=asked.level,
+        slopes=asked.slopes.resolve(every),
+        segment=asked.segment,
+        library=library,
+        shares=None if shares is None else tuple(shares[arm] for arm in every),
+    )
+
+
+def _with_intended(arms: Sequence[str], intended: Sequence[str], field: str) -> tuple[str, ...]:
+    if unplanned := [arm for arm in arms if arm not in intended]:
+        raise Invalid(
+            f"The data have the arm {shown(unplanned[0])}, but {field} has only {listed(intended)}. "
+            "Spell the arms alike in both.",
+            field,
+        )
+    return (*arms, *(arm for arm in intended if arm not in arms))
+
+
+def common_metrics(metrics: Sequence[str], pilot_metrics: Sequence[str]) -> list[str]:
+    """What to analyse with a pilot when no metric is named."""
+    if common := [metric for metric in metrics if metric in pilot_metrics]:
+        return common
+    raise Invalid("The pilot has none of the data's metrics. Use a pilot that measured the same.", "pilot")
+
+
+def require_other_clusters(table: CellTable, pilot: CellTable, runner: Runner, folder: Path) -> None:
+    if shared := shared_clusters(table, pilot, runner, folder):
+        raise Invalid(
+            f"The pilot shares {shared:,} of its cluster ids with the data, and the correction holds only if "
+            "they are independent. Use a pilot on other clusters; or, if equal ids are different clusters, "
+            "say so with pilot.different_clusters (--different-clusters on the command line).",
+            "pilot",
+        )
+
+
+def analyse_opened(
+    asked: AnalysisOptions,
+    data: Opened,
+    runner: Runner,
+    design: Design | None = None,
+    pilot: Opened | None = None,
+) -> Analysis:
+    """With progress from 0 to 1. What the reader noticed comes after what the analysis did."""
+    arms, options = resolve(asked, data.table.arms, design)
+    options = replace(options, library=options.library or data.library)
+    table = replace(data.table, arms=arms)
+    analysis = analyse(table, options, runner=runner, pilot=None if pilot is None else pilot.table)
+    notices = [*analysis.notices, *mismatch_notices(data.mismatches), *data.notices]
+    if pilot is not None:
+        about = (*mismatch_notices(pilot.mismatches), *pilot.notices)
+        notices += [replace(n, message=f"In the pilot: {n.message}", estimator="dm_corrected") for n in about]
+    return replace(analysis, notices=[n for n in notices if n.metric is None or n.metric in analysis.metrics])
