@@ -20,6 +20,7 @@ from app.core.tuning.plan import Plan, Sizes
 # Effective clusters in the thinnest arm from which the closed form stands in for replay.
 MIN_EFFECTIVE_CLUSTERS = 30
 MIN_EFFECTIVE_CLUSTERS_PER_COEFFICIENT = 16
+_ROUNDING = 1e-8  # of the slopes; a library's 32-bit cuts are the coarsest source
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,15 @@ class Errors:
 
     bias: Floats  # (A - 1,)
     covariance: Floats  # (A - 1, A - 1)
+
+    @classmethod
+    def of_means(cls, bias: Floats, covariance: Floats, model: Model) -> "Errors":
+        """From those of every arm's mean. A bias that is only rounding is zero."""
+        gaps = bias[1:] - bias[0]
+        return cls(
+            np.where(np.abs(gaps) > _ROUNDING * np.abs(model.spillover).max(), gaps, 0),
+            against_control(covariance),
+        )
 
     @property
     def sd(self) -> Floats:
@@ -49,7 +59,7 @@ class ClosedForm:
     def errors(self, model: Model) -> Errors:
         means = (self.lean * model.spillover).sum(axis=1)
         per_cluster = model.sigma2 * self._unit_noise + model.tau2 * self._cluster_noise + self._misfit(model)
-        return Errors(means[1:] - means[0], against_control(per_cluster) / self.plan.clusters)
+        return Errors.of_means(means, per_cluster / self.plan.clusters, model)
 
     @cached_property
     def lean(self) -> Floats:

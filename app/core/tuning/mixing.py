@@ -60,9 +60,15 @@ class Finite:
         return (products.T * self.library.weights) @ products
 
     def draw(self, uniforms: Floats, rng: np.random.Generator) -> Floats:
-        vectors = self.library.vectors
-        lead_and_row = pick((vectors.T * self.library.weights).ravel(), uniforms)
-        return vectors[lead_and_row % len(vectors)]
+        rows, chances = self._by_lead
+        return self.library.vectors[rows[pick(chances, uniforms)]]
+
+    @cached_property
+    def _by_lead(self) -> tuple[Ints, Floats]:
+        """Each (lead arm, row) and its chance. Sorting lets a uniform mean a like row in every library."""
+        columns = self.library.vectors.T
+        rows = np.argsort(columns, axis=1, kind="stable")
+        return rows.ravel(), (np.take_along_axis(columns, rows, axis=1) * self.library.weights[rows]).ravel()
 
 
 @dataclass(frozen=True, eq=False)

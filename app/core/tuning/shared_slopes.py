@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from app.core.arrays import Floats
-from app.core.tuning.closed_form import ClosedForm, Errors, against_control
+from app.core.tuning.closed_form import ClosedForm, Errors
 from app.core.tuning.model import Model
 
 
@@ -24,7 +24,7 @@ class SharedSlopes:
         moments = np.einsum("mab,mb->a", self._centred, model.spillover)
         means = (self.dm.lean * model.spillover).sum(axis=1) + self._moves @ moments
         per_cluster = model.sigma2 * self._unit_noise + model.tau2 * self._cluster_noise
-        return Errors(means[1:] - means[0], against_control(per_cluster) / self.dm.plan.clusters)
+        return Errors.of_means(means, per_cluster / self.dm.plan.clusters, model)
 
     @cached_property
     def _units(self) -> Floats:
@@ -54,5 +54,5 @@ class SharedSlopes:
         sizes = self.dm.plan.sizes
         pairs = sizes.variance + sizes.mean * (sizes.mean - 1)
         counts = np.diag(self._units) + pairs * self.dm.mixing.second_moment
-        weights = np.diag(1 / self._units) - self._moves @ self.dm.lean.T
+        weights = self._unit_noise  # each count's weight in each arm's estimate is the same matrix
         return np.asarray(weights @ counts @ weights.T)

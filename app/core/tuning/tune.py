@@ -93,7 +93,7 @@ def _next(family: Sequence[Point]) -> list[Candidate]:
     losses = {
         p.candidate: p.loss or 0 if p.eligible else math.inf for p in family if p.estimator == best.estimator
     }
-    return next_to(best.candidate, losses, max(_FLAT * (best.loss or 0), (best.mc_error or 0) / 2))
+    return next_to(best.candidate, losses, max(_FLAT * (best.loss or 0), best.mc_error or 0))
 
 
 def _uniform(scorer: Scorer, curve: Sequence[Scored], runner: Runner) -> Point:
