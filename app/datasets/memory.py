@@ -29,7 +29,7 @@ def reduce_arrow(
     keys, cell = _compact(_numbered(rows[cluster]) * len(arms) + arm_of_row)
     assigned = np.bincount(cell)
     measures = {name: _measure(name, rows[name], cell, assigned) for name in metrics}
-    clusters = np.cumsum(np.diff(keys // len(arms), prepend=keys[0] // len(arms)) > 0)
+    clusters = np.cumsum(np.diff(keys // len(arms), prepend=keys[0] // len(arms)).clip(max=1))
     return table_of_cells(arms, Cells(clusters, keys % len(arms), assigned, measures))
 
 

@@ -15,11 +15,15 @@ from app.files.options import UnitOptions
 class DatasetOptions(UnitOptions):
     """Which columns play which part, besides how the file is read."""
 
-    arm: str | None = Field(None, description="The column of arms, if its name is not a usual one.")
-    control: str | None = Field(None, description="The name of the control arm, unless one plainly is.")
-    metric: list[str] = Field([], description="A column of outcomes. By default, every numeric column.")
+    arm: str | None = Field(default=None, description="The column of arms, if its name is not a usual one.")
+    control: str | None = Field(
+        default=None, description="The name of the control arm, unless one plainly is."
+    )
+    metric: list[str] = Field(
+        default=[], description="A column of outcomes. By default, every numeric column."
+    )
     layout: Literal["units", "cells"] | None = Field(
-        None, description="Whether a row is one unit, or one cluster's units in one arm."
+        default=None, description="Whether a row is one unit, or one cluster's units in one arm."
     )
 
 

@@ -14,8 +14,18 @@ from app.files.table import Column, Table
 
 MAX_SEGMENT_VALUES = 256
 
-_CONTROLS = ("control", "ctrl", "ctl", "controlgroup", "baseline", "holdout", "placebo", "untreated")
-_CONTROLS += ("0", "false")
+_CONTROLS = (
+    "control",
+    "ctrl",
+    "ctl",
+    "controlgroup",
+    "baseline",
+    "holdout",
+    "placebo",
+    "untreated",
+    "0",
+    "false",
+)
 _SAMPLE_ROWS = 500_000
 
 

@@ -9,7 +9,7 @@ from app.schema import Reply
 
 class Upload(DatasetOptions):
     name: str | None = Field(
-        None, max_length=200, description="A label for lists; by default the file's name."
+        default=None, max_length=200, description="A label for lists; by default the file's name."
     )
 
 
@@ -39,12 +39,14 @@ class Preview(Reply):
     """As much as could be told about a file. With no `problem`, the same options make a dataset."""
 
     format: str | None = None
-    columns: list[str] = []
-    sample: list[list[str | None]] = Field([], description="The first rows, as text.")
+    columns: list[str] = Field(default=[])
+    sample: list[list[str | None]] = Field(default=[], description="The first rows, as text.")
     rows: int | None = None
-    options: dict[str, str] = Field({}, description="The columns and control in force, and what was guessed.")
-    arms: list[str] = []
-    metrics: list[str] = []
-    unusable: dict[str, str] = {}
-    notices: list[Notice] = []
+    options: dict[str, str] = Field(
+        default={}, description="The columns and control in force, and what was guessed."
+    )
+    arms: list[str] = Field(default=[])
+    metrics: list[str] = Field(default=[])
+    unusable: dict[str, str] = Field(default={})
+    notices: list[Notice] = Field(default=[])
     problem: Problem | None = None

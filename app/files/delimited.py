@@ -110,7 +110,9 @@ def _merit(path: Path, delimiter: str, reading: Reading) -> tuple[bool, int, flo
         return False, 0, 0, 0
     # Spaces split titles and names into words, so they count only where every row agrees.
     fits = delimiter != " " or (width == len(header.names) and alike >= len(head) - 1)
-    return fits, header.hits * fits, round(alike / len(head), 1) * fits * (width > 1), width * fits
+    if not fits:
+        return False, 0, 0, 0
+    return True, header.hits, round(alike / len(head), 1) * (width > 1), width * (delimiter != " ")
 
 
 def _read_regular(path: Path, dialect: _Dialect, header: Header, reading: Reading) -> Table | None:

@@ -10,34 +10,13 @@ from dataclasses import dataclass, field
 
 from app.core.notice import Notice
 from app.errors import Invalid
-from app.files import names
-from app.files.engine import Engine, literal, literals, one_row
+from app.files import names, spelling
+from app.files.engine import Engine, one_row
 from app.files.names import listed, shown
 from app.files.table import Column, Table
 
 LARGEST = 1e100  # so that squares, and sums of them, stay finite
 
-MISSING = ("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "undefined", "<na>")
-MISSING += ("(null)", "\\n", "#n/a", "#na", ".", "..", "-", "--", "–", "—", "?")
-_ERRORS = ("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!")
-_TRUE = ("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "ja", "oui")
-_FALSE = ("false", "f", "no", "n", "falsch", "faux", "falso", "nein", "non")
-
-_SIGNS = "$€£¥₹%"
-_TYPED, _PLAIN = "０１２３４５６７８９．，－＋−’\xa0\u202f\u2009\t\r\n", "0123456789.,-+-'      "
-_EXPONENT = r"(e[+-]?\d+)?"
-_PATTERNS = {  # the first that fits is the form
-    "whole": rf"\d+{_EXPONENT}",
-    "spaced": r"[1-9]\d{0,2}([ ']\d{3})+",
-    "point_or_thousands": r"[1-9]\d{0,2}\.\d{3}",
-    "comma_or_thousands": r"[1-9]\d{0,2},\d{3}",
-    "point": rf"(\d+\.\d*|\.\d+){_EXPONENT}",
-    "comma": rf"\d*,\d+{_EXPONENT}",
-    "grouped_point": r"[1-9]\d{0,2}((,\d{3})+|(,\d\d)+,\d{3}|([ ']\d{3})+)(\.\d*)?",
-    "grouped_comma": r"[1-9]\d{0,2}((\.\d{3})+|([ ']\d{3})+)(,\d*)?",
-    "infinite": r"inf(inity)?|∞",
-}
-_NUMERIC = {*_PATTERNS, "listed"}
 _SAMPLE_ROWS = 5_000
 
 
@@ -71,13 +50,12 @@ class _Seen:
 _Forms = Mapping[str, _Seen]
 
 
+class _Plain(dict[str, _Seen]):
+    """The forms of a column that a program wrote, which a cast alone reads."""
+
+
 class _NotNumbers(Invalid):
     """A column of something else, which is nothing to remark on."""
-
-
-def unmistakable(number: str) -> str:
-    """Text for a number that its format stores as one, such that no decimal mark can change it."""
-    return number + "0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", number) else number
 
 
 def find_numbers(
@@ -140,65 +118,33 @@ def _candidates(table: Table, taken: Sequence[Column | None], found: Numbers) ->
     return chosen
 
 
-def _tidy(sql: str) -> str:
-    return f"lower(trim(translate(coalesce({sql}, ''), {literal(_TYPED)}, {literal(_PLAIN)})))"
-
-
-def _bare(sql: str) -> str:
-    """Without a sign of currency or percent at either end; and without the apostrophe that escapes a minus."""
-    return f"regexp_replace({_tidy(sql)}, '^''?([+-]?) ?[{_SIGNS}] ?|^''([+-])| ?[{_SIGNS}]$', '\\1\\2')"
-
-
-def _is_listed(table: Table, sql: str, number: str) -> str:
-    """Whether a value is one of the user's own spellings of missing: -999 covers -999.0 too."""
-    own = [text.strip().lower() for text in table.options.missing]
-    if not own:
-        return "false"
-    numbers = ", ".join(f"try_cast({literal(text)} AS DOUBLE)" for text in own)
-    return f"coalesce({_tidy(sql)} IN ({literals(own)}) OR {number} IN ({numbers}), false)"
-
-
-def _form(table: Table, sql: str) -> str:
-    words = {"missing": MISSING, "error": _ERRORS, "true": _TRUE, "false": _FALSE}
-
-    def fits(text: str, form: str) -> str:
-        return f"WHEN regexp_full_match({text}, {literal(f'[+-]?({_PATTERNS[form]})')}) THEN '{form}'"
-
-    return " ".join(
-        [
-            f"CASE WHEN {sql} IS NULL OR {sql} = '' THEN 'empty'",
-            f"WHEN {_is_listed(table, sql, f'try_cast({sql} AS DOUBLE)')} THEN 'listed'",
-            # Clean values are settled before any is tidied.
-            *(fits(sql, form) for form in ("whole", "point_or_thousands", "point")),
-            *(f"WHEN {_tidy(sql)} IN ({literals(texts)}) THEN '{form}'" for form, texts in words.items()),
-            *(fits(_bare(sql), form) for form in _PATTERNS),
-            "ELSE 'text' END",
-        ]
-    )
-
-
 def _survey(db: Engine, table: Table, column: Column) -> _Forms:
     """The forms in a column. The first rows are enough to tell that a column of words is no metric."""
     forms = _count_forms(db, table, column, table.sql(0, _SAMPLE_ROWS))
-    if table.size <= _SAMPLE_ROWS or (_is_words(forms) and not _NUMERIC.intersection(forms)):
+    if table.size <= _SAMPLE_ROWS or (_is_words(forms) and not spelling.NUMERIC.intersection(forms)):
         return forms
     return _count_forms(db, table, column, table.sql())
 
 
 def _count_forms(db: Engine, table: Table, column: Column, rows: str) -> _Forms:
-    sql = column.sql
-    sign = f"CASE WHEN try_cast({sql} AS DOUBLE) IS NULL THEN regexp_extract({sql}, '[{_SIGNS}]') ELSE '' END"
-    found = db.execute(
-        f"SELECT {_form(table, sql)} AS form, count(*), min(line), arg_min({sql}, line), list(DISTINCT {sign}) "
-        f"FROM {rows} GROUP BY form"
-    ).fetchall()
-    return {form: _Seen(n, line, text, frozenset(signs) - {"", None}) for form, n, line, text, signs in found}
+    def count(form: str, sign: str) -> _Forms:
+        found = db.execute(
+            f"SELECT {form} AS form, count(*), min(line), arg_min({column.sql}, line), list(DISTINCT {sign}) "
+            f"FROM {rows} GROUP BY form"
+        ).fetchall()
+        return {
+            name: _Seen(n, line, text, frozenset(signs) - {"", None}) for name, n, line, text, signs in found
+        }
+
+    if not table.options.missing and "other" not in (forms := count(spelling.plain_form(column.sql), "''")):
+        return _Plain(forms)
+    return count(spelling.form(column.sql, table.options.missing), spelling.sign(column.sql))
 
 
 def _is_words(forms: _Forms) -> bool:
     if "text" not in forms:
         return False
-    numbers = sum(seen.count for form, seen in forms.items() if form in _NUMERIC)
+    numbers = sum(seen.count for form, seen in forms.items() if form in spelling.NUMERIC)
     # A lone F or N is more often a sex or a region than half of a truth value.
     truths = forms["true"].count + forms["false"].count if {"true", "false"} <= forms.keys() else 0
     with_unit = re.fullmatch(r"\W?[\d.,]+ ?[^\W\d]{1,8}(/\w+)?", forms["text"].example)
@@ -209,7 +155,8 @@ def _from_typed(table: Table, column: Column) -> str:
     if column.kind == "other":
         raise _NotNumbers(f"Column {shown(column.name)} does not hold numbers. Name another.", "metric")
     sql = f"{column.sql}::DOUBLE"
-    return f"CASE WHEN NOT (isnan({sql}) OR {_is_listed(table, column.text, sql)}) THEN {sql} END"
+    listed_as_missing = spelling.is_listed(column.text, sql, table.options.missing)
+    return f"CASE WHEN NOT (isnan({sql}) OR {listed_as_missing}) THEN {sql} END"
 
 
 def _from_text(table: Table, column: Column, every: Mapping[Column, _Forms], notices: list[Notice]) -> str:
@@ -219,23 +166,12 @@ def _from_text(table: Table, column: Column, every: Mapping[Column, _Forms], not
         count, examples = sum(seen.count for seen in gaps), listed(seen.example for seen in gaps)
         message = f"Column {name}: values such as {examples} were taken as missing ({count:,} in all)."
         notices.append(Notice("missing", message))
-    signs = frozenset[str]().union(*(seen.signs for form, seen in forms.items() if form in _PATTERNS))
+    signs = frozenset[str]().union(*(seen.signs for form, seen in forms.items() if form in spelling.PATTERNS))
     scale = _scale(table, column, signs, forms, notices)
     commas = _decimal_mark(table, column, every, notices) == "comma"
-    with_comma = ["comma", "grouped_comma", *(["comma_or_thousands", "point_or_thousands"] * commas)]
-    digits = f"regexp_replace({_bare(sql)}, '[ '']', '', 'g')"
-    general = (
-        f"CASE WHEN {_tidy(sql)} IN ({literals(_TRUE)}) THEN 1 WHEN {_tidy(sql)} IN ({literals(_FALSE)}) THEN 0 "
-        f"WHEN {_form(table, sql)} IN ({literals(with_comma)}) "
-        f"THEN try_cast(replace(replace({digits}, '.', ''), ',', '.') AS DOUBLE) "
-        f"ELSE try_cast(replace({digits}, ',', '') AS DOUBLE) END"
-    )
-    plain = f"try_cast({sql} AS DOUBLE)"
-    if commas and "point_or_thousands" in forms:
-        value = general
-    else:
-        value = f"coalesce({plain}, CASE WHEN {sql} NOT IN ('', 'NA') THEN {general} END)"
-    return f"CASE WHEN NOT {_is_listed(table, sql, plain)} THEN nullif({value}, 'nan'::DOUBLE){scale} END"
+    if isinstance(forms, _Plain) and not commas:
+        return f"nullif(try_cast({sql} AS DOUBLE), 'nan'::DOUBLE)"
+    return spelling.value(sql, table.options.missing, commas=commas) + scale
 
 
 def _refuse_words(table: Table, column: Column, forms: _Forms) -> None:

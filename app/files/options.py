@@ -38,31 +38,46 @@ class ReadOptions(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    encoding: str | None = Field(None, description="The text encoding, such as utf-8, cp1252 or shift_jis.")
+    encoding: str | None = Field(
+        default=None, description="The text encoding, such as utf-8, cp1252 or shift_jis."
+    )
     delimiter: str | None = Field(
-        None, description="What separates fields: one character, or comma, semicolon, tab, pipe or space."
+        default=None,
+        description="What separates fields: one character, or comma, semicolon, tab, pipe or space.",
     )
-    sheet: str | None = Field(None, description="The workbook's sheet, or the JSON key, that holds the rows.")
-    header_line: Line | None = Field(None, description="The line that holds the column names, from 1.")
-    skip_lines: list[Line] = Field([], max_length=1000, description="Lines to leave out.")
+    sheet: str | None = Field(
+        default=None, description="The workbook's sheet, or the JSON key, that holds the rows."
+    )
+    header_line: Line | None = Field(
+        default=None, description="The line that holds the column names, from 1."
+    )
+    skip_lines: list[Line] = Field(default=[], max_length=1000, description="Lines to leave out.")
     keep_lines: list[Line] = Field(
-        [], max_length=1000, description="Lines that are data, though they look like totals or a header."
+        default=[],
+        max_length=1000,
+        description="Lines that are data, though they look like totals or a header.",
     )
-    pad_rows: bool = Field(False, description="Take a row with too few fields as ending in empty ones.")
+    pad_rows: bool = Field(
+        default=False, description="Take a row with too few fields as ending in empty ones."
+    )
     decimal: Literal["point", "comma"] | None = Field(
-        None,
+        default=None,
         description="The decimal mark, which decides whether 1,234 and 1.234 are near one or a thousand.",
     )
-    percent: Literal["fraction", "number"] | None = Field(None, description="Whether 12% is 0.12 or 12.")
-    missing: list[str] = Field(
-        [], max_length=100, description="More spellings of a missing value, like -999."
+    percent: Literal["fraction", "number"] | None = Field(
+        default=None, description="Whether 12% is 0.12 or 12."
     )
-    trim: bool | None = Field(None, description="Whether spaces around ids and names are dropped.")
+    missing: list[str] = Field(
+        default=[], max_length=100, description="More spellings of a missing value, like -999."
+    )
+    trim: bool | None = Field(default=None, description="Whether spaces around ids and names are dropped.")
     exact_ids: bool = Field(
-        False, description="Take ids as written, even those that look rounded or escaped for a spreadsheet."
+        default=False,
+        description="Take ids as written, even those that look rounded or escaped for a spreadsheet.",
     )
     labels: Literal["merge", "exact"] | None = Field(
-        None, description="Whether names of arms or segments that differ only in case or form are one name."
+        default=None,
+        description="Whether names of arms or segments that differ only in case or form are one name.",
     )
 
     @field_validator("encoding")
@@ -92,6 +107,8 @@ class UnitOptions(ReadOptions):
     """For a file with a row for each unit."""
 
     cluster: str | None = Field(
-        None, description="The column of cluster ids, if its name is not a usual one."
+        default=None, description="The column of cluster ids, if its name is not a usual one."
     )
-    unit: str | None = Field(None, description="The column of unit ids, if its name is not a usual one.")
+    unit: str | None = Field(
+        default=None, description="The column of unit ids, if its name is not a usual one."
+    )

@@ -14,7 +14,7 @@ from app.files import table
 from app.files.encoding import blocks, count_lines
 from app.files.engine import connect, files, literal, one_row
 from app.files.names import fold, listed, shown
-from app.files.numbers import unmistakable
+from app.files.spelling import unmistakable
 from app.files.table import Reading, Table, check_width, stage, text_columns
 
 MAX_DOCUMENT = 256 * 2**20  # of JSON that has to be parsed in one piece

@@ -12,7 +12,7 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, Shee
 from app.errors import Invalid, TooLarge
 from app.files.grid import HEAD_ROWS, Body, Header, Row, announce, find_header
 from app.files.names import listed, matches, shown
-from app.files.numbers import unmistakable
+from app.files.spelling import unmistakable
 from app.files.table import Reading, Table, stage
 from app.files.unpack import BLOCK
 
