@@ -10,11 +10,11 @@ from app.access.command import keys
 from app.analyses.command import analyze
 from app.demo.command import demo
 from app.errors import MixwellError
-from app.operations.command import certs, scheduler, serve, worker
+from app.operations.command import backup, certs, restore, scheduler, serve, worker
 from app.tunings.command import tune
 
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, serve, analyze, tune, scheduler, worker, certs):
+for command in (demo, serve, analyze, tune, scheduler, worker, certs, backup, restore):
     cli.command()(command)
 cli.add_typer(keys, name="keys")
 

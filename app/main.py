@@ -123,9 +123,16 @@ def _background(runtime: Runtime, keyring: Keyring, snapshots: Snapshots) -> Ite
 def _watch_for_shutdown() -> threading.Event:
     """An event that is set when uvicorn starts to drain, so that long waits can end early."""
     draining = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        uvicorns: Any = signal.getsignal(number)
-        signal.signal(number, lambda *args, then=uvicorns: (draining.set(), then(*args)))
+    uvicorns: dict[int, Any] = {
+        number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)
+    }
+
+    def drain(number: int, frame: object) -> None:
+        draining.set()
+        uvicorns[number](number, frame)
+
+    for number in uvicorns:
+        signal.signal(number, drain)
     if parent := multiprocessing.parent_process():  # one of several: do not outlive a parent that was killed
 
         def follow() -> None:

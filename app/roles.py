@@ -7,7 +7,7 @@ from app.errors import Forbidden
 
 Role = Literal["assign", "read", "analyst", "admin"]
 
-# The roles that may do what each role may. `assign` sees salts and `read` sees results, so neither holds the other.
+# Who may do what each role may. `assign` sees salts and `read` sees results, so neither holds the other.
 HOLDERS: dict[Role, tuple[Role, ...]] = {
     "assign": ("assign", "analyst", "admin"),
     "read": ("read", "analyst", "admin"),

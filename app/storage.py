@@ -42,5 +42,6 @@ def cannot_open(db: Database, error: Exception) -> Invalid:
     cause = str(driver).partition("\n")[0]
     address = db.engine.url.set(drivername=db.engine.dialect.name, query={}).render_as_string()
     return Invalid(
-        f"The database {address} cannot be opened ({cause}): check MIXWELL_DATABASE_URL, and that it is running."
+        f"The database {address} cannot be opened ({cause}): "
+        "check MIXWELL_DATABASE_URL, and that the database is running."
     )

@@ -47,7 +47,7 @@ class Postgres:
         return self.url(name)
 
     def start(self) -> None:
-        options = f"-p {self.port} -c listen_addresses=127.0.0.1 -c unix_socket_directories='' -c fsync={self.durable}"
+        options = f"-h 127.0.0.1 -p {self.port} -k '' -c fsync={self.durable}"
         self.run("pg_ctl", "start", "--wait", "--log", str(self.folder / "log"), "-o", options)
 
     def stop(self, check: bool = True) -> None:

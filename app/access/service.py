@@ -45,7 +45,7 @@ def revoke(conn: Connection, key_id: str) -> ApiKey:
 
 
 def ensure_admin(conn: Connection, configured: str | None) -> str | None:
-    """Store the configured admin key in place of the one before. With no key at all, make one and return it."""
+    """Store the configured key in place of the one before. With no key at all, make one and return it."""
     request = KeyRequest(role="admin", name="admin")
     if configured is None:
         return None if conn.execute(select(api_keys.c.id).limit(1)).first() else create(conn, request).key

@@ -1,18 +1,20 @@
 """A short cut past routing and dependency injection, for the one call that sits in every video load.
 
-It answers only what is small, valid and allowed. Anything else goes on to the ordinary route, which owns every error.
+It answers only what is small, valid and allowed. The rest goes on to the ordinary route, which owns
+every error.
 """
 
 import re
 
 from pydantic import ValidationError
 from starlette.datastructures import State
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from app.access.service import Keyring
 from app.assignment.routes import router
 from app.assignment.schemas import AssignRequest
 from app.assignment.service import Assigner
+from app.web.body import replay
 
 _PATH = re.compile(r"/v1/experiments/([^/]+)/assign")
 _ROUTE = next(route for route in router.routes if _PATH.fullmatch(getattr(route, "path", "")))
@@ -38,7 +40,7 @@ class Express:
             return None
         reply = await self._answer(match[1], body)
         if reply is None:
-            return await self._app(scope, _replay(body, receive), send)
+            return await self._app(scope, replay({"type": "http.request", "body": body}, receive), send)
         scope["route"] = _ROUTE
         headers = [_JSON, (b"content-length", b"%d" % len(reply))]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
@@ -61,12 +63,3 @@ class Express:
         if snapshot is None or len(request.unit_ids) > assigner.max_units:
             return None
         return await assigner.assign(snapshot, request)
-
-
-def _replay(body: bytes, receive: Receive) -> Receive:
-    unread: list[Message] = [{"type": "http.request", "body": body}]
-
-    async def again() -> Message:
-        return unread.pop() if unread else await receive()
-
-    return again

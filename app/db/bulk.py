@@ -26,7 +26,7 @@ def bulk_insert(conn: Connection, table: Table, rows: Sequence[Row], replace: Se
 
 
 def _values(conn: Connection, table: Table, rows: Sequence[Row], replace: tuple[str, ...]) -> int:
-    # Not executemany: it gives up the GIL for every row, and waits each time to get it back from a busy server.
+    # Not executemany: it gives up the GIL for every row, and must win it back from a busy server each time.
     changed = 0
     for start in range(0, len(rows), _MOST_ROWS):
         batch = rows[start : start + _MOST_ROWS]
@@ -46,11 +46,12 @@ def _round_up(count: int) -> int:
 @cache
 def _values_sql(table: Table, size: int, replace: tuple[str, ...]) -> str:
     row = f"({','.join('?' * len(table.c))})"
-    return f"INSERT INTO {table.name} ({_names(table.c)}) VALUES {','.join([row] * size)} {_conflict(table, replace)}"
+    values = ",".join([row] * size)
+    return f"INSERT INTO {table.name} ({_names(table.c)}) VALUES {values} {_conflict(table, replace)}"
 
 
 def _copy(conn: Connection, table: Table, rows: Sequence[Row], replace: tuple[str, ...]) -> int:
-    # COPY cannot skip conflicts, so it fills a temporary table. One order of keys keeps writers from deadlocking.
+    # COPY cannot skip conflicts, so it fills a temporary table. Inserting in key order prevents deadlocks.
     stage, names = f"staged_{table.name}", _names(table.c)
     conn.exec_driver_sql(f"CREATE TEMP TABLE IF NOT EXISTS {stage} (LIKE {table.name}) ON COMMIT DELETE ROWS")
     driver: Any = conn.connection.driver_connection

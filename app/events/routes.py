@@ -1,3 +1,4 @@
+import re
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -19,15 +20,20 @@ from app.events.schemas import (
     OutcomesReply,
     OutcomesRequest,
 )
+from app.events.uploads import OutcomeOptions
 from app.experiments import service as experiments
 from app.runtime import Runtime
 from app.schema import Time, as_utc, validate
-from app.web.body import read_json
+from app.web.body import is_json, peek, read_json
 from app.web.openapi import body
 from app.web.route import UseRuntime, allow, api_router
+from app.web.uploads import receive_file
 
 router = api_router("Events")
 
+# A body is a batch if it starts like one, or if it is labelled JSON and is not a list of records.
+_BATCH = re.compile(rb'\s*\{\s*"outcomes"\s*:')
+_RECORDS = re.compile(rb"(\xef\xbb\xbf)?\s*\[")
 _MEDIA_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
 _FILE: dict[int | str, dict[str, Any]] = {200: {"content": {kind: {} for kind in _MEDIA_TYPES.values()}}}
 
@@ -42,13 +48,19 @@ async def post_exposures(key: str, request: Request, runtime: UseRuntime) -> Exp
 
 
 @router.post("/experiments/{key}/outcomes", openapi_extra=allow("assign") | body(OutcomesRequest, file=True))
-async def post_outcomes(key: str, request: Request, runtime: UseRuntime) -> OutcomesReply:
-    """They may come before their exposures. The last value for a unit and metric stands."""
+async def post_outcomes(
+    key: str, options: Annotated[OutcomeOptions, Query()], request: Request, runtime: UseRuntime
+) -> OutcomesReply:
+    """A JSON batch, or a file; the parameters are for files. The last value for a unit and metric stands."""
+    start, request = await peek(request)
+    if not (_BATCH.match(start) or (is_json(request) and not _RECORDS.match(start))):
+        with runtime.scratch() as scratch:
+            _, options = await receive_file(request, scratch / "upload", options)
+            return await run_in_threadpool(service.record_file, runtime, key, scratch / "upload", options)
     data = await read_json(request)
     _limit(runtime, data, "outcomes")
     posted = await run_in_threadpool(validate, OutcomesRequest, data)
-    await run_in_threadpool(service.record_outcomes, runtime.db, key, [service.flatten(posted.outcomes)])
-    return OutcomesReply(accepted=len(posted.outcomes), notices=[])
+    return await run_in_threadpool(service.record_outcomes, runtime.db, key, posted.outcomes)
 
 
 @router.get(

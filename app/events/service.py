@@ -1,15 +1,18 @@
 """Batches that callers post. Each is stored whole or not at all."""
 
-from collections.abc import Iterable
+from pathlib import Path
 
 from app.core.notice import Notice
 from app.db.columns import now, to_micros
 from app.db.engine import Database
 from app.errors import Invalid
 from app.events import store
-from app.events.schemas import Exposure, ExposuresReply, Outcome
+from app.events.schemas import Exposure, ExposuresReply, Outcome, OutcomesReply
+from app.events.uploads import OutcomeOptions, read_outcomes
 from app.experiments import service as experiments
 from app.experiments.snapshots import History, Snapshot
+from app.files.options import FileLimits
+from app.runtime import Runtime
 from app.schema import as_utc
 
 
@@ -31,18 +34,29 @@ def record_exposures(db: Database, key: str, posted: list[Exposure]) -> Exposure
     )
 
 
-def record_outcomes(db: Database, key: str, batches: Iterable[Iterable[store.Outcome]]) -> None:
-    with db.write() as conn:
-        store.write_outcomes(conn, experiments.get(conn, key).series_id, batches)
-
-
-def flatten(posted: list[Outcome]) -> list[store.Outcome]:
-    return [
+def record_outcomes(db: Database, key: str, posted: list[Outcome]) -> OutcomesReply:
+    values = [
         (outcome.cluster_id, outcome.unit_id, metric, value)
         for outcome in posted
         for metric, value in outcome.metrics.items()
         if value is not None
     ]
+    with db.write() as conn:
+        store.write_outcomes(conn, experiments.get(conn, key).series_id, [values])
+    return OutcomesReply(accepted=len(posted), notices=[])
+
+
+def record_file(runtime: Runtime, key: str, path: Path, options: OutcomeOptions) -> OutcomesReply:
+    """The file is checked whole on a worker, in its own folder, before anything is written."""
+    with runtime.db.read() as conn:
+        series_id = experiments.get(conn, key).series_id
+        known = store.field_names(conn, series_id, "metric")
+    file = runtime.pool.call(
+        read_outcomes, path, options, path.parent, FileLimits.of(runtime.settings), known
+    )
+    with runtime.db.write() as conn:
+        store.write_outcomes(conn, series_id, file.batches())
+    return OutcomesReply(accepted=file.rows, notices=list(file.notices))
 
 
 def _judge(history: History, exposure: Exposure, index: int) -> Snapshot:

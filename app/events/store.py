@@ -81,7 +81,7 @@ def write_outcomes(conn: Connection, series_id: int, batches: Iterable[Iterable[
 
 
 def touch(conn: Connection, series_ids: Iterable[int]) -> None:
-    """Mark logs as changed. Call it last: on PostgreSQL, other writers to them wait from here to the commit."""
+    """Mark logs as changed. Call it last: on PostgreSQL, their other writers wait until the commit."""
     conn.execute(_TOUCH, [{"series_id": series_id} for series_id in sorted(series_ids)])
 
 
@@ -96,7 +96,7 @@ def field_names(conn: Connection, series_id: int, kind: Kind) -> list[str]:
 
 
 def _mark_mismatches(conn: Connection, mismatches: list[Row]) -> bool:
-    # Apart from the insert, because `assign` may have logged the row before the caller reported what it served.
+    # Apart from the insert, because `assign` may have logged the row before the caller said what it served.
     if not mismatches:
         return False
     mark = (

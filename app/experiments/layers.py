@@ -39,8 +39,8 @@ def reserve(conn: Connection, series_id: int, count: int) -> pos.Positions:
     taken = pos.section(room, 0, count)
     if count - pos.size(taken) > _ROUNDING:
         raise Conflict(
-            f"The layer has {pos.size(room) / SCALE:.4%} of its traffic free, and this needs {count / SCALE:.4%} "
-            "more. Ask for less traffic, stop another experiment in the layer, or use another layer.",
+            f"The layer has {pos.size(room) / SCALE:.4g} of traffic free, and {count / SCALE:.4g} is needed. "
+            "Ask for less traffic, stop another experiment in the layer, or use another layer.",
             "traffic",
         )
     used = max([layer.used, *(end for _, end in taken)])

@@ -65,8 +65,8 @@ def add_phase(
 
 def get(conn: Connection, key: str) -> Experiment:
     """By its own key; a study's key gives the phase that it serves now."""
-    serving = select(revisions.c.experiment_id).join(series).where(series.c.key == key)
-    serving = serving.where(revisions.c.revision == series.c.revision).correlate(None).scalar_subquery()
+    published = select(revisions.c.experiment_id).join(series).where(series.c.key == key)
+    serving = published.where(revisions.c.revision == series.c.revision).correlate(None).scalar_subquery()
     row = conn.execute(_QUERY.where((experiments.c.key == key) | (experiments.c.id == serving))).first()
     if row is None:
         raise unknown(key)

@@ -55,10 +55,11 @@ class Pool:
         try:
             if self._client is None:
                 self._client = self._connect()
-            if self._client.status != "running":
+            scheduler = self._client.scheduler
+            if scheduler is None or self._client.status != "running":
                 raise OSError("the scheduler has gone")
-            self.workers = len(self._client.sync(self._client.scheduler.ncores, callback_timeout=10))
-        except (OSError, CancelledError, AttributeError) as error:  # Dask clears `scheduler` when it is lost
+            self.workers = len(self._client.sync(scheduler.ncores, callback_timeout=10))
+        except (OSError, CancelledError, RuntimeError) as error:
             logger.debug("no connection to the pool: %s", error)
             self.close()
         (self._staffed.set if self.workers else self._staffed.clear)()
@@ -112,7 +113,7 @@ class Task:
 
     @property
     def done(self) -> bool:
-        return self._future.done() or self._future.client.status != "running"
+        return bool(self._future.done() or self._future.client.status != "running")
 
     def when_done(self, callback: Callable[[], object]) -> None:
         self._future.add_done_callback(lambda _: callback())

@@ -114,7 +114,7 @@ class DurableRunner:
 def _counted(db: Database, key: dict[str, Any], task: Callable[[], R]) -> R:
     """Count an attempt as it starts, on the worker.
 
-    Dask blames a death on every task that the worker held. Counting starts spares those that only waited there.
+    Dask blames a death on every task that the worker held. Counting starts spares those that only waited.
     """
     with db.write() as conn:
         count = upsert(conn, chunks).values(**key, attempts=1)
@@ -124,7 +124,7 @@ def _counted(db: Database, key: dict[str, Any], task: Callable[[], R]) -> R:
         attempts = conn.execute(count.returning(chunks.c.attempts)).scalar_one()
     if attempts > MAX_ATTEMPTS:
         raise MixwellError(
-            f"A part of this job stopped its worker {MAX_ATTEMPTS} times, most likely by running out of memory. "
-            "Ask for less work, or give the workers more memory."
+            f"A part of this job stopped its worker {MAX_ATTEMPTS} times, most likely by running out of "
+            "memory. Ask for less work, or give the workers more memory."
         )
     return task()

@@ -1,4 +1,7 @@
-"""Keeps the pool's processes alive. Dask workers exit cleanly when they lose their scheduler, so any exit restarts."""
+"""Keeps the pool's processes alive.
+
+Dask workers exit with status 0 when they lose their scheduler, so any exit is followed by a restart.
+"""
 
 import logging
 import os

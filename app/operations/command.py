@@ -63,7 +63,7 @@ def certs(
         Path | None, typer.Option(help="MIXWELL_TLS_FILE, or pool.pem in the data folder, by default.")
     ] = None,
 ) -> None:
-    """Make the key and certificate that the scheduler, the workers and the API share. One that exists is kept."""
+    """Make the certificate that the scheduler, the workers and the API share, unless it exists."""
     from app.jobs.tls import ensure_certificate
     from app.settings import load_settings
 
@@ -72,6 +72,24 @@ def certs(
     typer.echo(
         f"The pool's certificate is {path}. Whoever holds it can run code on the workers: keep it secret."
     )
+
+
+def backup(file: Annotated[Path, typer.Argument(help="The archive to write.")]) -> None:
+    """Save the database and the datasets to one file. The server may be running."""
+    from app.operations.backup import write_backup
+    from app.settings import load_settings
+
+    write_backup(load_settings(), file)
+    typer.echo(f"Saved to {file}.")
+
+
+def restore(file: Annotated[Path, typer.Argument(help="An archive from `mixwell backup`.")]) -> None:
+    """Restore a backup into an empty database and data folder."""
+    from app.operations.backup import restore_backup
+    from app.settings import load_settings
+
+    restore_backup(load_settings(), file)
+    typer.echo(f"Restored from {file}.")
 
 
 def _default_workers() -> int:

@@ -54,7 +54,7 @@ def listen(host: str, port: int) -> socket.socket:
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno and error.errno > 0 else "Unknown host"
         raise Invalid(
-            f"Cannot listen on {host}:{port} ({reason}): choose another --port or --host, or stop what is using it."
+            f"Cannot listen on {host}:{port} ({reason}): choose another --port or --host."
         ) from None
     listener.set_inheritable(True)
     return listener

@@ -10,6 +10,7 @@ from typing import Any
 
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
+from starlette.types import Message, Receive
 
 from app.errors import Invalid, Overloaded, TooLarge
 from app.schema import place
@@ -54,7 +55,7 @@ async def read_body(request: Request) -> bytes:
     budget: BodyBudget = request.app.state.body_budget
     cleanup: AsyncExitStack = request.state.cleanup
     limit = request.app.state.runtime.settings.max_json_bytes
-    chunks = []
+    chunks: list[bytes] = []
     remedy = "Split it, or raise MIXWELL_MAX_JSON_BYTES."
     async for chunk in limited(request, limit, "The JSON body", remedy):
         # A small body always gets in: their number is limited already, and assignment must not queue.
@@ -72,6 +73,21 @@ async def parse_body(body: bytes) -> Any:
 async def read_json(request: Request) -> Any:
     """For routes that read their own body."""
     return await parse_body(await read_body(request))
+
+
+async def peek(request: Request) -> tuple[bytes, Request]:
+    """The body's first bytes, and a request from which all of it can still be read."""
+    first = await request.receive()
+    return first.get("body", b""), Request(request.scope, replay(first, request.receive))
+
+
+def replay(message: Message, receive: Receive) -> Receive:
+    unread = [message]
+
+    async def again() -> Message:
+        return unread.pop() if unread else await receive()
+
+    return again
 
 
 def is_json(request: Request) -> bool:

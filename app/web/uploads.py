@@ -1,7 +1,7 @@
 """Files sent as the raw body or in a form, streamed to disk."""
 
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, get_origin
 
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
@@ -9,6 +9,7 @@ from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
 
 from app.errors import Invalid
+from app.schema import M, validate
 from app.web.body import limited
 
 _BINARY = {"type": "string", "format": "binary"}
@@ -40,6 +41,16 @@ async def save_upload(request: Request, target: Path) -> tuple[str | None, dict[
         except FormParserError as error:
             raise Invalid(f"The form cannot be read ({error}). Send the file as the raw body.") from None
         return form.result()
+
+
+async def receive_file(request: Request, target: Path, options: M) -> tuple[str | None, M]:
+    """Save the file. Returns its name, and the options with a form's fields added; the address's come first."""
+    filename, fields = await save_upload(request, target)
+    model = type(options)
+    lists = {name for name, field in model.model_fields.items() if get_origin(field.annotation) is list}
+    in_form = {name: [value] if name in lists else value for name, value in fields.items() if value}
+    in_address = {name: value for name, value in options if name in request.query_params}
+    return filename, validate(model, in_form | in_address)
 
 
 class _Form:

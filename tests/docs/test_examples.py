@@ -1,6 +1,7 @@
 """Runs each page's examples, in order, against a real server.
 
-`sh` blocks share one shell, `python` blocks one script, and `js` blocks one module. `console` blocks are not run.
+`sh` blocks share one shell, `python` blocks one script, and `js` blocks one module.
+`console` blocks are not run.
 """
 
 import os

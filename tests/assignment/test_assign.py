@@ -1,0 +1,122 @@
+import json
+from concurrent.futures import ThreadPoolExecutor
+from hashlib import sha256
+
+import pytest
+
+from tests.support.api import assign, exported, make_experiment, ok, refused
+
+
+def by_the_book(snapshot, cluster_id, unit_id):
+    """The recipe, written out from its specification and sharing no code with the server."""
+
+    def pick(cuts, digest):
+        return next(index for index, cut in enumerate(cuts) if int(digest[:8], 16) < cut)
+
+    cluster = sha256(f"{snapshot['salt']}:{cluster_id}".encode()).hexdigest()
+    cuts = [0, *snapshot["arm_cuts"][pick(snapshot["row_cuts"], cluster)]]
+    arm = pick(cuts[1:], sha256(f"{cluster}:{unit_id}".encode()).hexdigest())
+    return {
+        "unit_id": unit_id,
+        "arm": snapshot["arms"][arm],
+        "probability": (cuts[arm + 1] - cuts[arm]) / 2**32,
+    }
+
+
+@pytest.mark.parametrize("units", [10, 10_000], ids=["short cut", "ordinary route"])
+def test_arms_and_probabilities_follow_the_recipe_and_are_logged(api, units):
+    key, unit_ids = make_experiment(api), [f"video-{n}" for n in range(units)]
+    snapshot = ok(api.get(f"/v1/experiments/{key}/snapshot"))
+    expected = [by_the_book(snapshot, "s", unit_id) for unit_id in unit_ids]
+    assert assign(api, key, "s", unit_ids) == {
+        "enrolled": True,
+        "logged": True,
+        "revision": 1,
+        "assignments": expected,
+    }
+    assert {row["unit_id"]: row["arm"] for row in exported(api, key)} == {
+        e["unit_id"]: e["arm"] for e in expected
+    }
+
+
+def test_many_clusters_agree_with_one_at_a_time(api):
+    key = make_experiment(api, traffic=0.5)
+    clusters = [{"cluster_id": str(n), "unit_ids": ["a", "b"]} for n in range(40)]
+    reply = ok(api.post(f"/v1/experiments/{key}/assign-many", json={"clusters": clusters}))
+    assert reply["logged"]
+    assert len(exported(api, key)) == 2 * sum(cluster["enrolled"] for cluster in reply["clusters"])
+    for cluster in reply["clusters"]:
+        alone = assign(api, key, cluster["cluster_id"], ["a", "b"], log=False)
+        assert (alone["enrolled"], alone["assignments"]) == (cluster["enrolled"], cluster["assignments"])
+
+
+def test_a_look_up_is_not_logged(api):
+    key = make_experiment(api)
+    assert not assign(api, key, "s", ["v"], log=False)["logged"]
+    assert exported(api, key) == []
+
+
+def test_integer_ids_mean_their_digits(api):
+    key, numbers = make_experiment(api), [0, 42, 2**53 + 1, 10**30 + 1]
+    for number in numbers:
+        assert assign(api, key, number, numbers) == assign(api, key, str(number), [str(n) for n in numbers])
+    assign(api, key, "042", ["042"])
+    assert {row["cluster_id"] for row in exported(api, key)} == {"042", *map(str, numbers)}
+
+
+def test_ids_are_opaque(api):
+    key = make_experiment(api)
+    names = ["東京", "🎬", "\u00e9", "e\u0301", "A", "a", "a ", "x" * 256, 'q"\\\t,\n', "\\N"]
+    pairs = [("a:b", "c"), ("a", "b:c"), *((name, name) for name in names)]
+    for cluster_id, unit_id in pairs:
+        assert assign(api, key, cluster_id, [unit_id])["logged"]
+    assert sorted((row["cluster_id"], row["unit_id"]) for row in exported(api, key)) == sorted(pairs)
+
+
+@pytest.mark.parametrize(
+    "bad", ["", None, False, 42.5, "\ud800", "a\0b", "x" * 257, "東" * 86, ["a"]], ids=ascii
+)
+def test_bad_ids_are_refused_by_name(api, bad):
+    path = f"/v1/experiments/{make_experiment(api)}/assign"
+    refused(api.post(path, content=json.dumps({"cluster_id": bad, "unit_ids": ["v"]})), 422, "cluster_id")
+    refused(
+        api.post(path, content=json.dumps({"cluster_id": "s", "unit_ids": ["v", bad]})), 422, "unit_ids[1]"
+    )
+
+
+def test_identical_exposures_at_once_make_one_row_and_a_second_session_another(api):
+    key = make_experiment(api)
+
+    def expose(number):
+        if number % 2:
+            return assign(api, key, "s1", ["v"])["logged"]
+        body = {"exposures": [{"cluster_id": "s1", "unit_id": "v"}]}
+        return ok(api.post(f"/v1/experiments/{key}/exposures", json=body))["accepted"]
+
+    with ThreadPoolExecutor(20) as pool:
+        assert all(pool.map(expose, range(20)))
+    assert len(exported(api, key)) == 1
+    assign(api, key, "s2", ["v"])
+    assert len(exported(api, key)) == 2
+
+
+def test_a_segments_first_value_stands(api):
+    key = make_experiment(api)
+    assign(api, key, "s", ["a"], segments={"device": "tv"})
+    assign(api, key, "s", ["b"], segments={"device": "phone", "paid": True})
+    assert [(row["segment_device"], row["segment_paid"]) for row in exported(api, key)] == [
+        ("tv", "true")
+    ] * 2
+
+
+def test_too_many_units_are_refused(api):
+    key = make_experiment(api)
+    cluster = {"cluster_id": "s", "unit_ids": list(range(10_001))}
+    refused(api.post(f"/v1/experiments/{key}/assign", json=cluster), 413, "10,000")
+    halves = [{"cluster_id": name, "unit_ids": list(range(5_001))} for name in "ab"]
+    refused(api.post(f"/v1/experiments/{key}/assign-many", json={"clusters": halves}), 413, "10,000")
+    assert exported(api, key) == []
+
+
+def test_an_unknown_experiment(api):
+    refused(api.post("/v1/experiments/nope/assign", json={"cluster_id": "s", "unit_ids": ["v"]}), 404, "nope")
