@@ -5,12 +5,14 @@ it looks good beside modest players and does badly once every video has it. Stal
 that is a product, and session sizes are skewed: the linear working model is only an approximation.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
 from typing import Self
 
 import numpy as np
 
 from app.core.arrays import Floats, Ints
+from app.core.design.library import SCALE, Library
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,8 @@ HIGH_DATA = ("eager", "greedy")
 
 _STALLS, _BITRATE = 1.0, 4.0  # control's means: stalls a video, and Mbit/s
 # A video's stall rate falls with its share of the session's fetching, and rises with the session's load.
-_SHARE_POWER, _LOAD_POWER = 0.9, 0.3
+SHARE_POWER, LOAD_POWER = 0.9, 0.3
 _LONGEST = 150
-
-
-def _traits(name: str) -> Floats:
-    return np.array([getattr(player, name) for player in PLAYERS.values()])
 
 
 def _around_one(rng: np.random.Generator, spread: float, count: int) -> Floats:
@@ -64,13 +62,21 @@ class Sessions:
         """(N,) each video's session."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
-    def watch(self, arms: Ints, rng: np.random.Generator) -> dict[str, Floats]:
+    def randomize(self, library: Library, rng: np.random.Generator) -> Ints:
+        """(N,) each video's arm under a design, without a server."""
+        rows = rng.choice(len(library.weights), len(self.sizes), p=library.weights)[self.session]
+        return np.asarray((rng.integers(SCALE, size=(len(rows), 1)) >= library.arm_cuts[rows]).sum(axis=1))
+
+    def watch(
+        self, arms: Ints, rng: np.random.Generator, players: Mapping[str, Player] = PLAYERS
+    ) -> dict[str, Floats]:
         """Each video's outcomes, given the (N,) index of its player."""
-        session, appetite = self.session, _traits("appetite")[arms]
+        session = self.session
+        appetite, stalling, quality = np.array([astuple(player) for player in players.values()])[arms].T
         load = (np.bincount(session, appetite) / self.sizes)[session]
-        competition = (load / appetite) ** _SHARE_POWER * load**_LOAD_POWER
-        rate = _STALLS * self.strain[session] * _traits("stalling")[arms] * competition
-        bitrate = _BITRATE * self.screen[session] * _traits("quality")[arms]
+        competition = (load / appetite) ** SHARE_POWER * load**LOAD_POWER
+        rate = _STALLS * self.strain[session] * stalling * competition
+        bitrate = _BITRATE * self.screen[session] * quality
         return {
             "stalls": rng.poisson(rate).astype(np.float64),
             "bitrate": np.round(bitrate * _around_one(rng, 0.2, len(arms)), 3),
@@ -80,6 +86,6 @@ class Sessions:
 def rollout_means() -> dict[str, dict[str, float]]:
     """The truth: each metric's mean if every video had one player, whose appetite is then the load."""
     return {
-        "stalls": {arm: _STALLS * p.stalling * p.appetite**_LOAD_POWER for arm, p in PLAYERS.items()},
+        "stalls": {arm: _STALLS * p.stalling * p.appetite**LOAD_POWER for arm, p in PLAYERS.items()},
         "bitrate": {arm: _BITRATE * p.quality for arm, p in PLAYERS.items()},
     }
