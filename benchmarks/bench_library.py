@@ -38,9 +38,9 @@ def _sweep(name: str, arm_counts: Iterable[int], kappas: Iterable[float]) -> Ite
     for seed, (arms, kappa) in enumerate(itertools.product(arm_counts, kappas)):
         rho_t = 1 / (kappa + 1)
         for shares in _shares(arms):
-            started = time.perf_counter()
+            started = time.process_time()
             library = build_library(DesignSpec(tuple(shares), (rho_t,), seed=seed))
-            seconds = time.perf_counter() - started
+            seconds = time.process_time() - started
             ideal_exposure = (1 - rho_t) * shares + rho_t * np.eye(arms)
             errors = (
                 library.shares - shares,
@@ -58,7 +58,7 @@ def _sweep(name: str, arm_counts: Iterable[int], kappas: Iterable[float]) -> Ite
     yield Figure(
         f"{name}: largest error of an exposure, median and worst", f"{typical_exposure:.2g}, {exposure:.2g}"
     )
-    yield Figure(f"{name}: seconds to build, median and worst", f"{typical:.3f}, {slowest:.2f}")
+    yield Figure(f"{name}: CPU seconds to build, median and worst", f"{typical:.3f}, {slowest:.2f}")
 
 
 def _beyond_two_moments(arms: int, kappas: Iterable[float], draws: int) -> Figure:

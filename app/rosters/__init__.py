@@ -1,0 +1,1 @@
+"""Allocations of clusters and units that are all known beforehand."""

@@ -1,0 +1,1 @@
+"""The assignment recipe as a query that a warehouse can run."""

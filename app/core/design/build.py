@@ -141,7 +141,7 @@ def _custom_rows(vectors: Sequence[Sequence[float]] | Floats) -> Floats:
         if len(vector) != arms:
             raise Invalid(
                 f"Vector {index} has {len(vector)} entries and vector 0 has {arms}; give one for each arm.",
-                f"{field}.{index}",
+                f"{field}[{index}]",
             )
     rows = np.asarray(vectors, dtype=float)
     in_range = ((rows >= 0) & (rows <= 1 + _ROW_SUM_TOLERANCE)).all(axis=1)
@@ -151,7 +151,7 @@ def _custom_rows(vectors: Sequence[Sequence[float]] | Floats) -> Floats:
         raise Invalid(
             f"Vector {index} is not a probability vector: give entries from 0 to 1 that sum to 1, "
             f"within {_ROW_SUM_TOLERANCE:g}.",
-            f"{field}.{index}",
+            f"{field}[{index}]",
         )
     return rows
 

@@ -53,8 +53,8 @@ export interface ClientOptions {
 }
 
 export interface AssignOptions {
-  /** Text that describes the cluster, such as `{ device: "tv" }`. */
-  segments?: Readonly<Record<string, string>>;
+  /** What describes the cluster, such as `{ device: "tv" }`. */
+  segments?: Readonly<Record<string, Id | boolean>>;
   /** False to assign without logging exposures. */
   log?: boolean;
 }

@@ -8,6 +8,7 @@ import { Outbox, within } from "./outbox.js";
 import { Recipe, idText } from "./recipe.js";
 
 const FIRST_SNAPSHOT_RETRY_MS = 1000;
+const MAX_SEGMENTS = 32;
 const DEFAULTS = {
   pollIntervalMs: 5000,
   flushIntervalMs: 1000,
@@ -178,8 +179,10 @@ function listed(unitIds) {
   return typeof unitIds === "object" && unitIds?.[Symbol.iterator] ? [...unitIds] : [unitIds];
 }
 
-/** A copy, since the caller may reuse the object. Segments that are not text must not cost the exposure. */
+/** A copy, since the caller may reuse its object, less what would make the server refuse the exposure. */
 function kept(segments) {
   if (typeof segments !== "object" || segments === null) return undefined;
-  return Object.fromEntries(Object.entries(segments).filter(([, value]) => typeof value === "string"));
+  const text = (value) => (typeof value === "boolean" ? String(value) : idText(value));
+  const pairs = Object.entries(segments).map((pair) => pair.map(text));
+  return Object.fromEntries(pairs.filter(([name, value]) => name && value).slice(0, MAX_SEGMENTS));
 }

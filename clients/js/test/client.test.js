@@ -129,7 +129,7 @@ test("gives control with no snapshot, or serves a saved one, and recovers", asyn
 test("sends full batches at once, and the rest on close", async (t) => {
   const server = await stub(t);
   const client = await server.connect({ batchSize: 4, flushIntervalMs: 60_000 });
-  const segments = { device: "tv", broken: 1n };
+  const segments = { device: "tv", broken: "" };
   client.assign("a", [1, 2], { segments });
   segments.device = "phone";
   client.assign("b", [1, 2]);

@@ -84,7 +84,7 @@ class Client:
         self,
         cluster_id: str | int,
         unit_ids: Iterable[str | int],
-        segments: Mapping[str, str] | None = None,
+        segments: Mapping[str, str | int] | None = None,
         *,
         log: bool = True,
     ) -> list[Assignment]:
@@ -108,14 +108,14 @@ class Client:
         if assignments is None:
             return [recipe.default] * len(ids)
         if log and units:
-            self._outbox.add((cluster, units, tuple(assignments), time.time(), _kept(segments)))
+            self._outbox.add((cluster, units, tuple(assignments), time.time(), _copied(segments)))
         return assignments
 
     def assign_one(
         self,
         cluster_id: str | int,
         unit_id: str | int,
-        segments: Mapping[str, str] | None = None,
+        segments: Mapping[str, str | int] | None = None,
         *,
         log: bool = True,
     ) -> Assignment:
@@ -181,7 +181,7 @@ class Client:
         if not (cluster and units and (assignments := recipe.assign(cluster, units))):
             return [recipe.default] * len(ids)
         if log:
-            self._outbox.add((cluster, units, assignments, time.time(), _kept(segments)))
+            self._outbox.add((cluster, units, assignments, time.time(), _copied(segments)))
         in_order = iter(assignments)
         return [next(in_order) if unit else recipe.default for unit in encoded]
 
@@ -230,13 +230,12 @@ def _listed(unit_ids: Any) -> list[Any]:
     )
 
 
-def _kept(segments: object) -> dict[str, str] | None:
-    """A copy, since the caller may reuse it. Segments that are not text must not cost the exposure."""
-    if segments is None or not isinstance(segments, Mapping):
+def _copied(segments: Any) -> dict[Any, Any] | None:
+    """The caller may reuse its mapping before the exposures are sent."""
+    try:
+        return None if segments is None else dict(segments)
+    except Exception:
         return None
-    return {
-        name: value for name, value in segments.items() if isinstance(name, str) and isinstance(value, str)
-    }
 
 
 _open_clients: set[Client] = set()

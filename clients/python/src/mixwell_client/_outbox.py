@@ -11,14 +11,15 @@ from datetime import UTC, datetime
 from json.encoder import encode_basestring_ascii as quoted
 
 from mixwell_client._http import Endpoint
-from mixwell_client._recipe import Assignment
+from mixwell_client._recipe import Assignment, encode_id
 
 logger = logging.getLogger("mixwell_client")
 
 # One call to `assign`: cluster, units, their assignments, the time, and the cluster's segments.
-Call = tuple[bytes, list[bytes], Sequence[Assignment], float, Mapping[str, str] | None]
+Call = tuple[bytes, list[bytes], Sequence[Assignment], float, Mapping[object, object] | None]
 
 _REFUSED_CONTENT = (400, 413, 422)
+_MAX_SEGMENTS = 32
 _FIRST_PAUSE = 0.1
 _LONGEST_PAUSE = 30.0
 
@@ -162,9 +163,18 @@ def encode(batch: Sequence[Call]) -> bytes:
             f'"exposed_at":"{datetime.fromtimestamp(moment, UTC).isoformat()}",'
         )
         if segments:
-            shared += f'"segments":{json.dumps(segments)},'
+            shared += f'"segments":{json.dumps(_valid(segments))},'
         exposures += [
             f'{shared}"unit_id":{quoted(unit.decode())},"arm":{quoted(assignment.arm)}}}'
             for unit, assignment in zip(units, assignments, strict=True)
         ]
     return f'{{"exposures":[{",".join(exposures)}]}}'.encode()
+
+
+def _valid(segments: Mapping[object, object]) -> dict[str, str]:
+    """A segment that the server would refuse is left out, so that it does not cost the exposure."""
+    pairs = (
+        (encode_id(name), encode_id(str(value).lower() if isinstance(value, bool) else value))
+        for name, value in segments.items()
+    )
+    return dict([(name.decode(), value.decode()) for name, value in pairs if name and value][:_MAX_SEGMENTS])

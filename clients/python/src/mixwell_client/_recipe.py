@@ -47,7 +47,7 @@ def encode_id(value: object) -> bytes | None:
             encoded = b"%d" % value.__index__()
         else:
             return None
-    except (TypeError, ValueError):
+    except Exception:
         return None
     return encoded if 0 < len(encoded) <= MAX_ID_BYTES and 0 not in encoded else None
 

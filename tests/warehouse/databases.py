@@ -1,0 +1,40 @@
+"""Runs a generated query on a table of ids, in a real database of its dialect."""
+
+from contextlib import contextmanager
+
+import duckdb
+import psycopg
+import pyarrow as pa
+
+
+class Warehouse:
+    def __init__(self, dialect, connection):
+        self.dialect, self.connection = dialect, connection
+
+    def load(self, pairs):
+        """Make the table `units`."""
+        if self.dialect == "duckdb":
+            ids = pa.table(list(zip(*pairs, strict=True)), names=["cluster_id", "unit_id"])
+            self.connection.from_arrow(ids).create("units")
+            return
+        self.connection.execute("CREATE TABLE units (cluster_id text, unit_id text)")
+        with self.connection.cursor().copy("COPY units FROM STDIN") as copy:
+            for pair in pairs:
+                copy.write_row(pair)
+
+    def assignments(self, query):
+        """(enrolled, library_row, arm, probability) by (cluster_id, unit_id)."""
+        rows = self.connection.execute(query).fetchall()
+        found = {row[:2]: row[2:] for row in rows}
+        assert len(found) == len(rows)
+        return found
+
+
+@contextmanager
+def open_warehouse(dialect, request):
+    if dialect == "duckdb":
+        connection = duckdb.connect(config={"autoinstall_known_extensions": False, "threads": 1})
+    else:
+        connection = psycopg.connect(request.getfixturevalue("postgres").create_database(), autocommit=True)
+    with connection:
+        yield Warehouse(dialect, connection)
