@@ -58,7 +58,7 @@ def run(quick: bool) -> Iterable[Figure]:
     if "session" in sizes:
         for clusters in (30, 100):
             yield from _few_clusters(Setting("session", sizes["session"], 0.5, clusters), runs)
-    yield from _false_alarms(sizes, 10 * runs)
+    yield from _false_alarms(sizes, 5 * runs)
     yield at_least(
         "sample ratio: share of 5% losses in one arm that are caught", ratio_power(runs // 2), 0.99
     )

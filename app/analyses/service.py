@@ -98,7 +98,7 @@ def run_analysis(runtime: Runtime, request: AnalysisRequest, runner: Runner, fol
 
 
 def _pinned(conn: Connection, source: S) -> S:
-    """A study's key moves on from phase to phase, so a job is given the key of the phase that it means now."""
+    """A study's key moves on from phase to phase, so a job gets the key of the phase that it means now."""
     if source.experiment is None:
         return source
     return source.model_copy(update={"experiment": experiments.get(conn, source.experiment).key})

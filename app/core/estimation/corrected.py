@@ -41,7 +41,7 @@ def correct(dm: Means, bias: Means) -> Means:
     """DM less its bias. The two are independent, so variances add, with Welch's degrees of freedom."""
     main, pilot = dm.effects, bias.effects
     variance = main.se**2 + pilot.se**2
-    share = main.se**2 / np.where(variance > 0, variance, 1)
+    share = main.se**2 / np.where(variance == 0, 1, variance)
     df = 1 / (share**2 / main.df + (1 - share) ** 2 / pilot.df)
     effects = Estimates(main.estimate - pilot.estimate, np.sqrt(variance), df, main.fallback)
     return Means(effects, dm.control - bias.control, dm.covariance + bias.covariance)

@@ -13,7 +13,7 @@ from app.core.estimation.slopes import FULL, Slopes
 from app.errors import Invalid
 
 MAX_OUTCOME = 1e100  # sums of squares over any table stay finite below this
-MAX_SEGMENT_VALUES = 200
+MAX_SEGMENT_VALUES = 256
 MAX_COEFFICIENTS = 2048
 MAX_SUMMARY_ENTRIES = 25_000_000
 NAMES_SHOWN = 20

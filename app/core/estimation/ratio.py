@@ -14,7 +14,7 @@ THRESHOLD = 0.001
 MAX_POOLS = 64
 POOL_CLUSTERS = 5
 PLENTY = 200  # an expected count or a variance from which the chi-square's far tail can be trusted
-SIMULATE_BELOW = 0.03
+SIMULATE_BELOW = 0.01  # above it the chi-square stands, being far from the threshold
 DRAWS, BATCH, ENOUGH = 40_000, 1000, 25
 ROWS_SIMULATED = 64
 
@@ -67,12 +67,14 @@ def _pools(library: Library, clusters: int) -> Ints:
     """(K,) a pool for each row. Thin rows join their like, lest a loss tied to one arm average out."""
     vectors, weights = library.vectors, library.weights
     least = max(POOL_CLUSTERS / clusters, 1 / max(MAX_POOLS, 2 * vectors.shape[1]))
-    pools, pool, mass = np.zeros(len(weights), dtype=np.int64), 0, 0.0
-    for row in np.lexsort((vectors.max(axis=1), vectors.argmax(axis=1))):
-        pools[row], mass = pool, mass + weights[row]
-        if mass >= least * (1 - 1e-6):
-            pool, mass = pool + 1, 0.0
-    return np.minimum(pools, max(pool - 1, 0))  # what is left over joins the last full pool
+    order = np.lexsort((vectors.max(axis=1), vectors.argmax(axis=1)))
+    mass = np.cumsum(weights[order])
+    ends = [int(np.searchsorted(mass, least * (1 - 1e-6)))]
+    while ends[-1] < len(mass):
+        ends.append(int(mass.searchsorted(mass[ends[-1]] + least * (1 - 1e-6))))
+    pools = np.empty(len(mass), dtype=np.int64)
+    pools[order] = np.searchsorted(ends[:-2], np.arange(len(mass)))  # what is left over joins the last pool
+    return pools
 
 
 def arms_p(units: Floats, row_units: Floats, vectors: Floats, rng: np.random.Generator) -> float:

@@ -244,7 +244,7 @@ def test_requests_that_cannot_be_met_are_refused_with_the_remedy():
     with pytest.raises(Invalid, match="pilot has no metric 'z'"):
         run(units.table(z=units.y), units.table())
     with pytest.raises(Invalid, match="Group them"):
-        run(simulate(1, clusters=201).table({"id": list(map(str, range(201)))}), segment="id")
+        run(simulate(1, clusters=257).table({"id": list(map(str, range(257)))}), segment="id")
     with pytest.raises(Invalid, match="Name fewer metrics"):
         run(replace(units.table(), arms=tuple(map(str, range(128))), metrics=tuple(map(str, range(20)))))
 

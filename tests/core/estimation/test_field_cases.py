@@ -4,8 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from app.core.design.library import Library
 from app.core.estimation.cells import CellTable
 from app.core.estimation.slopes import Slopes
 from app.errors import Invalid
@@ -118,3 +121,31 @@ def test_a_huge_offset_changes_no_effect():
 def test_outcomes_too_large_to_square_are_refused():
     with pytest.raises(Invalid, match=r"'y'.*Rescale"):
         listed([1, 2, 3, 4], [0, 0, 1, 1], [1e200, 2, -1e200, 9]).analyse()
+
+
+OUTCOMES = st.sampled_from([0.0, 1.0, -1.0, 0.1, 1e-200, 1e12, -1e90, np.nan]) | st.floats(-5, 5)
+ROWS = st.lists(st.tuples(st.integers(0, 7), st.integers(0, 3), OUTCOMES), min_size=1, max_size=40)
+MODELS = st.builds(
+    Slopes,
+    st.sampled_from([None, FEATURES, FEATURES[:, [0, 0]]]),
+    st.sampled_from(["per_arm", "shared", "shrunk"]),
+)
+
+
+@settings(derandomize=True, max_examples=80, deadline=None)
+@given(ROWS, ROWS, MODELS, st.sampled_from(["cr2", "hc1"]), st.booleans())
+def test_any_small_table_gives_finite_figures_or_reasons(rows, pilot_rows, slopes, variance, logged):
+    units, pilot = (listed(*zip(*some, strict=True), NAMES) for some in (rows, pilot_rows))
+    clusters = np.unique(units.cluster)
+    library = Library.from_vectors(np.eye(4) + 0.5, np.ones(4), np.array([0, 0, 1, 1]))
+    units.row = clusters % 4 if logged else None
+    table = units.table({"device": [("tv", "phone", None)[j % 3] for j in clusters]})
+    options = {"slopes": slopes, "variance": variance, "library": library, "segment": "device"}
+    result = run(table, pilot.table(), **options).metrics["y"]
+    groups = [result, *result.segments, *result.components]
+    found = [row for group in groups for row in group.effects]
+    for row in [*found, *result.direct_effects, *(row.percent for row in found)]:
+        assert (row.se is None) == (row.interval is None) == bool(row.unavailable)
+        assert row.se is None or row.se > 0
+    for test in (result.spillover, result.linearity):
+        assert (test.p_value is None) == bool(test.unavailable)
