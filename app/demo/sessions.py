@@ -5,7 +5,7 @@ it looks good beside modest players and does badly once every video has it. Stal
 that is a product, and session sizes are skewed: the linear working model is only an approximation.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
 from typing import Self
 
@@ -56,6 +56,10 @@ class Sessions:
     def draw(cls, count: int, rng: np.random.Generator) -> Self:
         sizes = np.minimum(np.ceil(rng.lognormal(1.4, 1.1, count)), _LONGEST).astype(np.int64)
         return cls(sizes, _around_one(rng, 0.45, count), _around_one(rng, 0.12, count))
+
+    @classmethod
+    def joined(cls, batches: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate(parts) for parts in zip(*map(astuple, batches), strict=True)))
 
     @property
     def session(self) -> Ints:

@@ -1,3 +1,111 @@
-from app.jobs.driver import Handler
+"""A study's jobs. Each hands its result to the study once, and only while the study still waits for it."""
 
-HANDLERS: dict[str, Handler] = {}
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sqlalchemy import Connection
+
+from app.analyses.service import run_analysis
+from app.core.decision.evidence import apply_rule
+from app.core.decision.validation import Screening
+from app.core.estimation.results import Analysis
+from app.core.notice import Notice
+from app.core.runner import Stage
+from app.errors import Conflict
+from app.jobs.driver import Handler, JobContext
+from app.roles import Principal
+from app.studies import phases, store
+from app.studies.replies import DecisionResult, Tuned
+from app.studies.schemas import PhaseName
+from app.studies.service import DECISION, TUNING, DecisionJob, TuningJob
+from app.studies.store import State
+from app.studies.wording import to_decision
+from app.tunings.schemas import TuningResult
+from app.tunings.tasks import run_tuning
+
+MAX_MISSING = 0.1
+_FRESHNESS = 0.2  # of a decision's progress
+
+
+def tuning(job: JobContext) -> TuningResult:
+    request = TuningJob.model_validate(job.request)
+    result = run_tuning(job.runtime, request.tuning, job.runner, job.folder)
+    with _handing_in(job, request.study) as (conn, state, caller):
+        if caller is not None:
+            facts = {"metric": result.metric, "clusters": result.plan.clusters, "advice": result.advice.text}
+            tuned = Tuned.model_validate({**result.best.model_dump(), **facts, "job_id": job.id})
+            state.record.tuning, state.record.slopes, state.record.stage = (
+                tuned,
+                request.tuning.slopes,
+                "tuned",
+            )
+            within = "" if tuned.rho_within is None else f" between groups and {tuned.rho_within:.3g} within"
+            detail = f"The tuning chose rho_t {tuned.rho_t:.3g}{within}, with {tuned.estimator}."
+            store.note(conn, state.key, caller, "tuned", detail)
+    return result
+
+
+def decision(job: JobContext) -> DecisionResult:
+    request, runtime = DecisionJob.model_validate(job.request), job.runtime
+    with runtime.db.read() as conn:
+        state = store.load(conn, request.study)
+    phase, rule = request.phase, state.record.rule
+    assert rule is not None
+    fresh = Stage(job.runner, 0, _FRESHNESS)
+    notices = phases.check_fresh_log(runtime, state, phase, request.analysis, fresh, job.folder)
+    analysis = run_analysis(runtime, request.analysis, Stage(job.runner, _FRESHNESS, 1), job.folder)
+    _require_complete(request, analysis, state.planned(phase) or 0)
+    estimator = state.record.phases[phase].estimator
+    scopes = apply_rule(rule.resolve(), analysis, estimator)
+    decided = to_decision(rule, phase, estimator, scopes, analysis)
+    decided.job_id = job.id
+    decided.notices = [*notices, *_size_notices(state, phase, analysis), *decided.notices]
+    with _handing_in(job, request.study) as (conn, state, caller):
+        if caller is not None:
+            phases.close(conn, state)
+            state.record.decisions[phase], state.record.stage = decided, "decided"
+            if phase == "main":
+                state.record.screening = Screening.of(scopes, analysis)
+            store.note(conn, state.key, caller, "decided", decided.summary)
+        stored = state.record.decisions.get(phase)
+    if stored is None or stored.job_id != job.id:
+        raise Conflict("The study no longer waits for this decision.")
+    return DecisionResult(decision=stored, analysis=analysis)
+
+
+@contextmanager
+def _handing_in(job: JobContext, key: str) -> Iterator[tuple[Connection, State, Principal | None]]:
+    """Lock the study. The caller who asked is None if the job was cancelled, or has already handed in."""
+    with phases.closing(job.runtime.db, key) as (conn, state):
+        record, caller = state.record, None
+        if state.busy and record.job_id == job.id and record.pending is not None:
+            caller, record.pending = record.pending.caller, None
+        yield conn, state, caller
+
+
+def _require_complete(request: DecisionJob, analysis: Analysis, planned: int) -> None:
+    """A decision cannot be taken back, so refuse one on outcomes that may be on their way. Show no effect."""
+    if analysis.clusters < planned:
+        raise Conflict(
+            f"Only {analysis.clusters:,} of the {planned:,} planned clusters are left. Wait for more."
+        )
+    if request.accept_missing or request.analysis.dataset_id is not None:
+        return
+    for metric, result in analysis.metrics.items():
+        if (missing := sum(arm.missing for arm in result.arms) / analysis.units) > MAX_MISSING:
+            raise Conflict(
+                f"{missing:.0%} of the units have no outcome for {metric!r}. Post them and decide again, or "
+                "decide with accept_missing if they will never come."
+            )
+
+
+def _size_notices(state: State, phase: PhaseName, analysis: Analysis) -> Iterator[Notice]:
+    if analysis.clusters > (planned := state.planned(phase) or 0):
+        yield Notice(
+            "larger_than_planned",
+            f"The dataset has {analysis.clusters:,} clusters where {planned:,} were planned, and all were "
+            "used. The level holds only if its size was chosen without looking at its outcomes.",
+        )
+
+
+HANDLERS: dict[str, Handler] = {TUNING: tuning, DECISION: decision}

@@ -34,3 +34,7 @@ class Goal:
     def metrics(self) -> tuple[str, ...]:
         """Each metric once, the primary first."""
         return tuple(dict.fromkeys([self.metric, *(guardrail.metric for guardrail in self.guardrails)]))
+
+    def in_percent(self, metric: str) -> bool:
+        """Whether the metric's effects are judged as percentages of control's mean."""
+        return any(guardrail.percent for guardrail in self.guardrails if guardrail.metric == metric)

@@ -86,7 +86,8 @@ def fit(observed: Observed) -> Surrogate:
     dimensions = observed.points.shape[1]
     centre = float(observed.effects.mean())
     typical_error = math.sqrt(np.diag(observed.covariance).mean())
-    scale = max(float(observed.effects.std()), typical_error) or 1.0
+    spread = max(float(observed.effects.std()), typical_error)
+    scale = spread if spread > 1e-100 else 1.0  # its square must not underflow
     # Distances in a cube grow with the root of its dimensions.
     lengths = np.full(dimensions, 0.25 * math.sqrt(dimensions))
     signal = ConstantKernel(1.0, (1e-3, 1e3)) * Matern(lengths, (0.02, 50.0), nu=2.5)

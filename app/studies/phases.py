@@ -1,0 +1,168 @@
+"""Opening and closing a phase, on live traffic or on an upload, and keeping its clusters fresh."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from sqlalchemy import Connection
+
+from app.core.estimation.cells import CellTable
+from app.core.notice import Notice
+from app.core.runner import Runner, Stage
+from app.datasets import service as datasets
+from app.datasets.sources import Source, describe, open_source, shared_clusters
+from app.db.engine import Database
+from app.errors import Conflict, Invalid, NotFound
+from app.experiments import service as experiments
+from app.files.names import listed
+from app.jobs.pool import Pool
+from app.runtime import Runtime
+from app.studies import store
+from app.studies.schemas import PhaseName
+from app.studies.store import TITLES, State
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def count(conn: Connection, state: State, name: PhaseName) -> int:
+    phase = state.record.phases[name]
+    if phase.clusters is not None or phase.source is None:
+        return phase.clusters or 0
+    return state.counted[name] if name in state.counted else describe(conn, phase.source).clusters
+
+
+@contextmanager
+def closing(db: Database, key: str) -> Iterator[tuple[Connection, State]]:
+    """Lock a study for a step that may close its phase. Counting scans the log, so it comes first."""
+    with db.read() as conn:
+        before = store.load(conn, key)
+        counted = {before.phase: count(conn, before, before.phase)}
+    with store.changing(db, key) as (conn, state):
+        state.counted = counted
+        yield conn, state
+
+
+def close(conn: Connection, state: State, serve: str | None = None) -> None:
+    """End enrolment in whatever the study's key serves."""
+    if state.record.phases[state.phase].source is not None:
+        state.record.phases[state.phase].clusters = count(conn, state, state.phase)
+    experiments.stop(conn, state.key, serve, by_study=True)
+
+
+def open_live(conn: Connection, state: State, name: PhaseName, design_id: str, arms: Sequence[str]) -> str:
+    """Serve the phase under the study's key. Returns the words for the record."""
+    phase, request = state.record.phases[name], state.record.request
+    if not phase.positions:
+        raise Conflict(
+            f"The study reserved no traffic for its {TITLES[name]}. Give a dataset_id.", "dataset_id"
+        )
+    if name != "pilot":  # whose draft has served control since the study was made
+        close(conn, state)
+        configs = {arm: config for arm, config in request.configs.items() if arm in arms}
+        experiments.add_phase(conn, state.series_id, name, design_id, phase.positions, configs)
+    experiment = experiments.start(conn, state.key, by_study=True)
+    phase.design_id, phase.source = design_id, Source(experiment=experiment.key)
+    return f"live on {experiment.traffic:.4g} of the traffic, with the design {design_id}"
+
+
+def open_upload(conn: Connection, state: State, name: PhaseName, dataset_id: str, arms: Sequence[str]) -> str:
+    """Take an upload as the phase. Returns the words for the record."""
+    dataset = datasets.get(conn, dataset_id)
+    if dataset.arms[0] != arms[0] or set(dataset.arms) != set(arms):
+        raise Invalid(
+            f"The {TITLES[name]} needs the arms {listed(arms, 30)}, with the first as control, and the "
+            f"dataset has {listed(dataset.arms, 30)}. Check its arm column and its control.",
+            "dataset_id",
+        )
+    if dataset.clusters < (planned := state.planned(name) or 0):
+        raise Conflict(
+            f"The {TITLES[name]} is planned at {planned:,} clusters and the dataset has "
+            f"{dataset.clusters:,}. Stopping early makes no claim: upload it when it is complete.",
+            "dataset_id",
+        )
+    if name == "validation" and dataset.cells > dataset.clusters:
+        raise Invalid(
+            "A validation gives each cluster one arm, and some of this dataset's clusters hold several. "
+            "Upload a cluster-uniform experiment.",
+            "dataset_id",
+        )
+    if name != "pilot" and (rule := state.record.rule):
+        names = describe(conn, Source(dataset_id=dataset_id))
+        names.require_metrics(rule.goal.metrics, "dataset_id")
+        if rule.segment is not None:
+            names.require_segment(rule.segment)
+    close(conn, state)
+    phase = state.record.phases[name]
+    phase.source, phase.clusters = Source(dataset_id=dataset_id), dataset.clusters
+    return f"on the dataset {dataset_id}, of {dataset.clusters:,} clusters"
+
+
+def require_fresh_upload(runtime: Runtime, state: State, dataset_id: str) -> None:
+    """Refuse a dataset that has a cluster of an earlier phase. It waits while workers compare ids."""
+    runner = _Waiting(runtime.pool)
+    with runtime.scratch() as folder:
+        table = open_source(runtime, Source(dataset_id=dataset_id), runner, folder).table
+        for name, phase in state.record.phases.items():
+            if phase.source is None:
+                continue
+            shared = _shared(runtime, table, phase.source, runner, folder)
+            if shared is None:
+                raise Conflict(
+                    f"The {TITLES[name]}'s dataset was deleted, so this one cannot be shown to have other "
+                    "clusters. Create a new study.",
+                    "dataset_id",
+                )
+            if shared:
+                raise Conflict(
+                    f"{shared:,} of this dataset's clusters were used in the {TITLES[name]}. Each phase "
+                    "needs fresh clusters: upload it without them.",
+                    "dataset_id",
+                )
+
+
+def check_fresh_log(
+    runtime: Runtime, state: State, live: PhaseName, source: Source, runner: Runner, folder: Path
+) -> list[Notice]:
+    """Positions keep live phases apart, but not a live phase from an earlier upload. Progress runs to 1."""
+    earlier = {name: state.record.phases[name].source for name in list(TITLES)[: list(TITLES).index(live)]}
+    uploads = {name: found for name, found in earlier.items() if found and found.dataset_id}
+    if source.dataset_id is not None or not uploads:
+        return []
+    table, notices = open_source(runtime, source, Stage(runner, 0, 0.9), folder).table, []
+    for name, upload in uploads.items():
+        shared = _shared(runtime, table, upload, Stage(runner, 0.9, 1), folder)
+        if shared is None:
+            message = (
+                f"The {TITLES[name]}'s dataset was deleted, so its clusters could not be compared with these."
+            )
+            notices.append(Notice("freshness_unchecked", message))
+        elif shared:
+            raise Conflict(
+                f"{shared:,} of the {TITLES[live]}'s clusters were used in the {TITLES[name]}'s dataset. "
+                "Each phase needs fresh clusters: erase them from this study's log, then decide again."
+            )
+    return notices
+
+
+def _shared(runtime: Runtime, table: CellTable, earlier: Source, runner: Runner, folder: Path) -> int | None:
+    """None where the earlier phase's dataset is gone."""
+    try:
+        with runtime.db.read() as conn:
+            if not describe(conn, earlier).clusters:
+                return 0
+    except NotFound:
+        return None
+    return shared_clusters(table, open_source(runtime, earlier, runner, folder).table, runner, folder)
+
+
+@dataclass(frozen=True)
+class _Waiting:
+    """Runs chunks on workers, outside any job."""
+
+    pool: Pool
+
+    def map(self, chunk: Callable[[T], R], items: Sequence[T], *, until: float) -> list[R]:
+        return [self.pool.call(chunk, item) for item in items]

@@ -1,0 +1,131 @@
+"""A study's stored state. Each step changes it under a lock, in one transaction with its experiments."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field
+from sqlalchemy import Connection, Row, insert, select, update
+
+from app.core.decision.validation import Screening
+from app.core.estimation.slopes import SlopeSpec
+from app.datasets.sources import Source
+from app.db.columns import now
+from app.db.engine import Database
+from app.errors import NotFound
+from app.experiments.positions import Positions
+from app.jobs.schemas import OPEN
+from app.jobs.tables import jobs
+from app.roles import Principal
+from app.studies.replies import Decision, Event, Stage, Tuned, ValidationPlan
+from app.studies.schemas import Estimator, PhaseName, RuleRequest, StudyRequest
+from app.studies.tables import studies, study_events
+
+TITLES: dict[PhaseName, str] = {"pilot": "pilot", "main": "main run", "validation": "validation"}
+
+
+class PhaseRecord(BaseModel):
+    positions: Positions
+    design_id: str | None = None
+    estimator: Estimator = "dm"
+    source: Source | None = None  # set when it starts
+    clusters: int | None = None  # set when it closes
+
+
+class Pending(BaseModel):
+    """A job whose result the study has not yet taken in."""
+
+    stage: Literal["tuning", "deciding"]
+    caller: Principal
+
+
+class Record(BaseModel):
+    format: Literal[1] = 1
+    request: StudyRequest
+    phases: dict[PhaseName, PhaseRecord]
+    # A job changes the stage only as it succeeds, so one that fails or is cancelled needs no undoing.
+    stage: Literal["draft", "pilot", "tuned", "main", "decided", "validation", "finished"] = "draft"
+    job_id: str | None = None
+    pending: Pending | None = None
+    tuning: Tuned | None = None
+    slopes: SlopeSpec = Field(default_factory=SlopeSpec)
+    rule: RuleRequest | None = None
+    screening: Screening | None = None
+    validation: ValidationPlan | None = None
+    decisions: dict[PhaseName, Decision] = {}
+    shipped: str | None = None
+
+
+@dataclass
+class State:
+    """A study as it was read, with how its pending job stands."""
+
+    key: str
+    series_id: int
+    record: Record
+    created_at: datetime
+    busy: bool
+    failure: str | None  # why the pending job gave no result
+    counted: dict[PhaseName, int] = field(default_factory=dict)  # clusters, as counted before it was locked
+
+    @property
+    def stage(self) -> Stage:
+        return self.record.pending.stage if self.busy and self.record.pending else self.record.stage
+
+    @property
+    def decision(self) -> Decision | None:
+        return self.record.decisions.get("validation") or self.record.decisions.get("main")
+
+    @property
+    def phase(self) -> PhaseName:
+        """The latest phase to have started."""
+        started = [name for name in TITLES if self.record.phases[name].source is not None]
+        return started[-1] if started else "pilot"
+
+    def planned(self, phase: PhaseName) -> int | None:
+        plan = {"pilot": None, "main": self.record.rule, "validation": self.record.validation}[phase]
+        return getattr(plan, "clusters", None)
+
+
+def add(conn: Connection, key: str, series_id: int, record: Record) -> None:
+    fields = {"key": key, "series_id": series_id, "record": record.model_dump(mode="json")}
+    conn.execute(insert(studies).values(**fields, created_at=now()))
+
+
+def load(conn: Connection, key: str, lock: bool = False) -> State:
+    query = select(studies).where(studies.c.key == key)
+    row = conn.execute(query.with_for_update(key_share=True) if lock else query).first()
+    if row is None:
+        raise NotFound(f"There is no study {key[:100]!r}. Check the key; GET /v1/studies lists them.")
+    return from_row(conn, row)
+
+
+def from_row(conn: Connection, row: Row[Any]) -> State:
+    record, busy, failure = Record.model_validate(row.record), False, None
+    if record.pending is not None:
+        job = conn.execute(select(jobs.c.state, jobs.c.error).where(jobs.c.id == record.job_id)).first()
+        busy = job is not None and job.state in OPEN
+        failure = None if busy or job is None else job.error or "It was cancelled."
+    return State(row.key, row.series_id, record, row.created_at, busy, failure)
+
+
+@contextmanager
+def changing(db: Database, key: str) -> Iterator[tuple[Connection, State]]:
+    """Lock a study, and save its record afterwards unless that raises."""
+    with db.write() as conn:
+        state = load(conn, key, lock=True)
+        yield conn, state
+        saved = state.record.model_dump(mode="json")
+        conn.execute(update(studies).where(studies.c.key == key).values(record=saved))
+
+
+def note(conn: Connection, key: str, caller: Principal, action: str, detail: str) -> None:
+    who = {"actor": caller.name, "key_id": caller.key_id}
+    conn.execute(insert(study_events).values(study=key, at=now(), action=action, detail=detail, **who))
+
+
+def history(conn: Connection, key: str) -> list[Event]:
+    query = select(study_events).where(study_events.c.study == key).order_by(study_events.c.id)
+    return [Event.model_validate(row) for row in conn.execute(query)]
