@@ -1,24 +1,12 @@
 """`mixwell analyze`."""
 
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from app.datasets.options import DatasetOptions, with_file_flags
-from app.errors import Invalid
-
-
-class Errors(StrEnum):
-    cr2 = "cr2"
-    hc1 = "hc1"
-
-
-class Sharing(StrEnum):
-    per_arm = "per_arm"
-    shared = "shared"
-    shrunk = "shrunk"
+from app.flags import Errors, Sharing, parse_features, parse_groups, parse_numbers
 
 
 def _option(text: str, *names: str, metavar: str | None = None) -> Any:
@@ -52,54 +40,20 @@ def analyze(
     from app.analyses import local, render
     from app.analyses.schemas import AnalysisOptions
     from app.schema import validate
+    from app.terminal import progress_bar
 
-    slopes = {
-        "groups": {name: _items(arms) for name, arms in _pairs(group, "=", "--group").items()},
-        "features": {
-            name: _numbers(_pairs(_items(values), ":", "--feature"), "--feature")
-            for name, values in _pairs(feature, "=", "--feature").items()
-        },
-        "sharing": sharing.value,
-    }
-    shares = _numbers(_pairs(share, "=", "--share"), "--share") or None
+    slopes = {"groups": parse_groups(group), "features": parse_features(feature), "sharing": sharing.value}
     fields = {
         "variance": variance.value,
         "level": level,
         "segment": segment,
         "slopes": slopes,
-        "shares": shares,
+        "shares": parse_numbers(share, "--share") or None,
     }
     asked = validate(AnalysisOptions, fields)
-    with render.progress_bar() as runner:
+    with progress_bar("Analysing") as runner:
         analysis = local.analyse_file(file, options, asked, runner, pilot, different_clusters)
     if as_json:
         render.print_json(analysis)
     else:
         render.print_tables(analysis)
-
-
-def _items(text: str) -> list[str]:
-    return [item.strip() for item in text.split(",")]
-
-
-def _pairs(entries: list[str] | None, sign: str, flag: str) -> dict[str, str]:
-    pairs = {}
-    for entry in entries or []:
-        # An arm's name may hold the sign, and a number cannot.
-        name, found, value = (
-            entry.rpartition(sign) if flag == "--share" or sign == ":" else entry.partition(sign)
-        )
-        if not found or name in pairs:
-            raise Invalid(f"{flag} got {entry!r}. Give each name once, followed by {sign!r} and its value.")
-        pairs[name] = value
-    return pairs
-
-
-def _numbers(pairs: dict[str, str], flag: str) -> dict[str, float]:
-    numbers = {}
-    for name, value in pairs.items():
-        try:
-            numbers[name] = float(value)
-        except ValueError:
-            raise Invalid(f"{flag} gives {name!r} the value {value!r}. Give a number, such as 0.5.") from None
-    return numbers

@@ -1,46 +1,19 @@
-"""An analysis in a terminal. Users' text goes in as plain text, never as markup or control codes."""
+"""An analysis in a terminal."""
 
 import json
 import math
-import textwrap
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import asdict
 
 from rich import box
-from rich.console import Console
-from rich.progress import Progress
 from rich.table import Table
-from rich.text import Text
 
 from app.core.estimation.results import Analysis, Effect, MetricResult, SampleRatio, WaldTest
 from app.core.notice import Notice
-from app.core.runner import Inline, Runner
+from app.terminal import Screen
 
-_QUIET_SECONDS = 1.0
-_PIPED_WIDTH = 120
 _NAMES = {"dm": "DM", "lm": "LM", "dm_corrected": "DM corr."}
 _NONE = "n/a"
-
-
-@contextmanager
-def progress_bar() -> Iterator[Runner]:
-    """A runner that shows a bar on a terminal's stderr, once the work has proved long."""
-    console, started = Console(stderr=True), time.monotonic()
-    bar = Progress(console=console, transient=True)
-    task = bar.add_task("Analysing", total=1)
-
-    def report(done: float) -> None:
-        bar.update(task, completed=done)
-        if console.is_terminal and time.monotonic() - started > _QUIET_SECONDS:
-            bar.start()
-
-    try:
-        yield Inline(report)
-    finally:
-        if bar.live.is_started:
-            bar.stop()
 
 
 def print_json(analysis: Analysis) -> None:
@@ -48,41 +21,33 @@ def print_json(analysis: Analysis) -> None:
 
 
 def print_tables(analysis: Analysis) -> None:
-    console = Console(highlight=False)
-    if not console.is_terminal:
-        console.width = _PIPED_WIDTH
-
-    def say(text: str, style: str = "", hang: str = "") -> None:
-        safe = _plain(text, console.encoding).plain
-        console.print(Text(textwrap.fill(safe, console.width, subsequent_indent=hang), style))
-
-    say(f"{analysis.units:,} units in {analysis.clusters:,} clusters. Control is {analysis.arms[0]}.")
-    say(f"Rollout effects, with {analysis.variance.upper()} errors. {_ratio(analysis.checks.sample_ratio)}")
+    screen = Screen()
+    screen.say(f"{analysis.units:,} units in {analysis.clusters:,} clusters. Control is {analysis.arms[0]}.")
+    screen.say(
+        f"Rollout effects, with {analysis.variance.upper()} errors. {_ratio(analysis.checks.sample_ratio)}"
+    )
     for name, result in analysis.metrics.items():
-        say("")
-        say(name, "bold")
-        console.print(_table(result.effects, analysis.level, console.encoding))
-        say(_diagnostics(result))
+        screen.say()
+        screen.say(name, "bold")
+        screen.print(_table(result.effects, analysis.level, screen))
+        screen.say(_diagnostics(result))
         for segment in result.segments:
-            say("")
+            screen.say()
             value = "none" if segment.value is None else segment.value
-            say(f"{name}, where {analysis.segment} is {value} ({segment.clusters:,} clusters)", "italic")
-            console.print(_table(segment.effects, analysis.level, console.encoding))
+            screen.say(
+                f"{name}, where {analysis.segment} is {value} ({segment.clusters:,} clusters)", "italic"
+            )
+            screen.print(_table(segment.effects, analysis.level, screen))
         for line in (*_reasons(result), *_messages(analysis.notices, name)):
-            say(f"- {line}", hang="  ")
+            screen.bullet(line)
     if general := _messages(analysis.notices, None):
-        say("")
-        say("Notices", "bold")
+        screen.say()
+        screen.say("Notices", "bold")
         for line in general:
-            say(f"- {line}", hang="  ")
+            screen.bullet(line)
 
 
-def _plain(text: str, encoding: str) -> Text:
-    safe = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
-    return Text(safe.encode(encoding, "backslashreplace").decode(encoding))
-
-
-def _table(effects: Sequence[Effect], level: float, encoding: str) -> Table:
+def _table(effects: Sequence[Effect], level: float, screen: Screen) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     table.add_column("Arm", overflow="fold")
     table.add_column("Estimator", overflow="fold")
@@ -94,7 +59,7 @@ def _table(effects: Sequence[Effect], level: float, encoding: str) -> Table:
             _NONE if row.interval is None else " to ".join(_number(end, row.se) for end in row.interval)
         )
         table.add_row(
-            _plain(row.arm, encoding),
+            screen.plain(row.arm),
             "LM as DM" if row.fallback else _NAMES[row.estimator],
             _number(row.estimate, row.se),
             _number(row.se, row.se),
