@@ -1,4 +1,4 @@
-"""An experiment's logs as cells. Their own database does the summing; DuckDB only lays the sums side by side."""
+"""An experiment's logs as cells. Their own database sums them; DuckDB lays the sums side by side."""
 
 import tempfile
 from collections.abc import Sequence
@@ -36,6 +36,7 @@ class Log:
     arms: tuple[str, ...]
     since: datetime | None = None
     until: datetime | None = None
+    first: int | None = None  # only the earliest so many of them
 
     @property
     def exposed(self) -> ColumnElement[bool]:
@@ -57,6 +58,8 @@ def count(conn: Connection, log: Log) -> tuple[int, int, int]:
         sizes = sizes.having(func.min(exposures.c.exposed_at) >= log.since)
     if log.until is not None:
         sizes = sizes.having(func.min(exposures.c.exposed_at) < log.until)
+    if log.first is not None:
+        sizes = sizes.order_by(func.min(exposures.c.exposed_at), exposures.c.cluster_id).limit(log.first)
     each = sizes.subquery()
     totals = conn.execute(select(func.count(), func.sum(each.c.cells), func.sum(each.c.units))).one()
     return totals[0], int(totals[1] or 0), int(totals[2] or 0)
@@ -151,7 +154,10 @@ def _choose_clusters(db: Engine, log: Log) -> None:
         if time
     ]
     having = " AND ".join(bounds) or "true"
-    db.execute(f"CREATE TABLE chosen AS SELECT cluster_id FROM assigned GROUP BY cluster_id HAVING {having}")
+    earliest = "" if log.first is None else f"ORDER BY min(first_at), cluster_id LIMIT {log.first}"
+    db.execute(
+        f"CREATE TABLE chosen AS SELECT cluster_id FROM assigned GROUP BY 1 HAVING {having} {earliest}"
+    )
 
 
 def _centres(db: Engine, metrics: Sequence[str]) -> dict[str, float]:
@@ -195,7 +201,7 @@ def _side_by_side(centres: dict[str, float], values: dict[str, tuple[str, ...]])
         columns.append(f"coalesce(segment_{i}, {NONE})::SMALLINT AS segment_{i}")
     return (
         f"SELECT {', '.join(columns)} FROM assigned SEMI JOIN chosen USING (cluster_id) "
-        f"LEFT JOIN (SELECT {', '.join(measures)} FROM sums GROUP BY cluster_id, arm) USING (cluster_id, arm) "
+        f"LEFT JOIN (SELECT {', '.join(measures)} FROM sums GROUP BY 1, 2) USING (cluster_id, arm) "
         f"LEFT JOIN (SELECT {', '.join(codes)} FROM labels GROUP BY cluster_id) USING (cluster_id) "
         "ORDER BY 1, 2"
     )
@@ -206,7 +212,7 @@ def _unmatched(db: Engine) -> list[Notice]:
         "SELECT metric, sum(n) FROM sums WHERE arm IS NULL GROUP BY metric ORDER BY metric"
     ).fetchall()
     message = (
-        "{:,} of this metric's outcomes are for units with no exposure, and are left out. That is expected of "
-        "clusters that were not enrolled; otherwise, check that both logs spell ids alike."
+        "{:,} of this metric's outcomes are for units with no exposure, and are left out. That is expected "
+        "of clusters that were not enrolled; otherwise, check that both logs spell ids alike."
     )
     return [Notice("outcomes_without_exposure", message.format(number), metric) for metric, number in found]

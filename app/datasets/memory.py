@@ -13,7 +13,7 @@ from app.core.limits import MAX_ARMS
 from app.errors import Invalid
 from app.files.names import listed, shown
 
-_SLOTS_PER_ROW = 4  # up to this, an array with a slot for each possible key is quicker than hashing
+_SLOTS_PER_ROW = 4  # up to this, a slot for each possible cell is quicker than finding those in use
 
 
 def reduce_arrow(
@@ -26,11 +26,17 @@ def reduce_arrow(
         if rows[name].null_count or not len(rows):
             raise Invalid(f"Column {shown(name)} is empty or has nulls. Give each row a value.")
     arms, arm_of_row = _arms(rows[arm], control)
-    keys, cell = _compact(_numbered(rows[cluster]) * len(arms) + arm_of_row)
-    assigned = np.bincount(cell)
-    measures = {name: _measure(name, rows[name], cell, assigned) for name in metrics}
-    clusters = np.cumsum(np.diff(keys // len(arms), prepend=keys[0] // len(arms)).clip(max=1))
-    return table_of_cells(arms, Cells(clusters, keys % len(arms), assigned, measures))
+    slot = _numbered(rows[cluster]) * len(arms)
+    slot += arm_of_row
+    keys = None
+    if slot.max() > _SLOTS_PER_ROW * len(slot):
+        keys, slot = np.unique(slot, return_inverse=True)
+    assigned = np.bincount(slot)
+    used = np.flatnonzero(assigned)
+    numbers, arm_of_cell = np.divmod(used if keys is None else keys, len(arms))
+    measures = {name: _measure(name, rows[name], slot, assigned, used) for name in metrics}
+    clusters = np.cumsum(np.diff(numbers, prepend=numbers[0]).clip(max=1))
+    return table_of_cells(arms, Cells(clusters, arm_of_cell, assigned[used], measures))
 
 
 def _encoded(column: pa.ChunkedArray) -> pa.DictionaryArray:
@@ -58,18 +64,7 @@ def _numbered(column: pa.ChunkedArray) -> Ints:
     return np.asarray(_encoded(column).indices.to_numpy(), dtype=np.int64)
 
 
-def _compact(key: Ints) -> tuple[Ints, Ints]:
-    """The distinct keys in order, and each row's place among them."""
-    slots = int(key.max()) + 1
-    if slots > _SLOTS_PER_ROW * len(key):
-        return np.unique(key, return_inverse=True)
-    used = np.zeros(slots, dtype=np.bool_)
-    used[key] = True
-    keys = np.flatnonzero(used)
-    return keys, key if len(keys) == slots else (np.cumsum(used) - 1)[key]
-
-
-def _measure(name: str, column: pa.ChunkedArray, cell: Ints, assigned: Ints) -> Measure:
+def _measure(name: str, column: pa.ChunkedArray, slot: Ints, assigned: Ints, used: Ints) -> Measure:
     try:
         values: Floats = column.cast(pa.float64(), safe=False).to_numpy()
     except pa.ArrowException:
@@ -79,11 +74,11 @@ def _measure(name: str, column: pa.ChunkedArray, cell: Ints, assigned: Ints) -> 
         if np.isinf(values).any():
             raise Invalid(f"Column {shown(name)} has an infinite value. Mend it or make it null.", "metric")
         seen = ~np.isnan(values)
-        cell, values = cell[seen], values[seen]
-        n = np.bincount(cell, minlength=len(assigned))
+        slot, values = slot[seen], values[seen]
+        n = np.bincount(slot, minlength=len(assigned))
     centre = float(values.mean()) if len(values) else 0.0
     values = values - centre
-    total = np.asarray(np.bincount(cell, values, len(n)), dtype=np.float64)
-    values -= (total / np.maximum(n, 1))[cell]
-    m2 = np.bincount(cell, np.square(values, out=values), len(n))
-    return Measure(centre, n, total, np.asarray(m2, dtype=np.float64))
+    total = np.asarray(np.bincount(slot, values, len(n)), dtype=np.float64)
+    values -= (total / np.maximum(n, 1)).take(slot)
+    m2 = np.bincount(slot, np.square(values, out=values), len(n))
+    return Measure(centre, n[used], total[used], np.asarray(m2[used], dtype=np.float64))

@@ -1,7 +1,7 @@
 """Cells at rest: Parquet files of whole clusters, and the manifest that makes a table of them.
 
 A part has a row per cell, sorted by cluster id and arm, with the columns cluster_id, cluster (its number in
-the part), arm, assigned, optionally row, then n_i, total_i and m2_i for metric i, and segment_i for segment i.
+the part), arm, assigned, optionally row, n_i, total_i and m2_i for metric i, and segment_i for segment i.
 """
 
 import secrets

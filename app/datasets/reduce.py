@@ -1,7 +1,7 @@
 """From a file to cells, in bounded memory and in time that grows in step with the rows.
 
-A large file's rows are first dealt into buckets by cluster, so that each bucket can be reduced alone. A bucket
-is sorted before it is summed, so every bit of the result is the same in whatever order the rows came.
+A large file's rows are first dealt into buckets by cluster, so that each can be reduced alone. A bucket is
+sorted before it is summed, so every bit of the result is the same in whatever order the rows came.
 """
 
 import math
@@ -27,7 +27,7 @@ from app.files.table import Table
 
 ROWS_PER_BUCKET = 2_000_000
 _VALUES_PER_BUCKET = 16_000_000
-_MAX_BUCKETS = 1_000  # a file is open for each; past this, buckets grow and their sorts spill to disk
+_MAX_BUCKETS = 1_000  # past this, buckets grow, and their sorts spill to disk
 _BUCKETS_PER_SLICE = 4
 _VALUES_PER_BATCH = 2_000_000
 
@@ -103,7 +103,8 @@ def _deal(work: _Work, step: int, start: int) -> str:
     )
     with querying(work.plan.table, work.scratch, work.limits) as db:
         db.execute("SET preserve_insertion_order = false")
-        db.execute(f"COPY ({rows}) TO {literal(work.scratch / name)} (FORMAT parquet, PARTITION_BY bucket)")
+        how = "FORMAT parquet, PARTITION_BY bucket, DICTIONARY_SIZE_LIMIT 256"  # ids are too many to tabulate
+        db.execute(f"COPY ({rows}) TO {literal(work.scratch / name)} ({how})")
     return name
 
 

@@ -1,4 +1,3 @@
-from pathlib import Path
 from typing import Annotated
 
 from fastapi import Query, Request
@@ -6,14 +5,13 @@ from starlette.concurrency import run_in_threadpool
 
 from app.datasets import service
 from app.datasets.schemas import Dataset, Preview, Upload
-from app.schema import Page, Paging, validate
+from app.schema import Page, Paging
 from app.web.route import UseRuntime, allow, api_router
-from app.web.uploads import FILE_CONTENT, save_upload
+from app.web.uploads import FILE_CONTENT, receive_file
 
 router = api_router("Datasets")
 
 _TAKES_A_FILE = {**allow("analyst"), "requestBody": {"required": True, "content": FILE_CONTENT}}
-_LISTS = ("metric", "missing", "skip_lines", "keep_lines")
 
 
 @router.post("/datasets", status_code=201, openapi_extra=_TAKES_A_FILE)
@@ -25,8 +23,9 @@ async def create_dataset(
     A row is a unit, or a cell from a warehouse. Options left out are guessed, and `notices` says how.
     """
     with runtime.scratch() as scratch:
-        options = await _receive(request, scratch / "upload", options)
-        return await run_in_threadpool(service.create, runtime, scratch / "upload", options, options.name)
+        filename, options = await receive_file(request, scratch / "upload", options)
+        name = options.name or (filename and filename[:200])
+        return await run_in_threadpool(service.create, runtime, scratch / "upload", options, name)
 
 
 @router.post("/datasets/preview", openapi_extra=_TAKES_A_FILE)
@@ -35,7 +34,7 @@ async def preview_dataset(
 ) -> Preview:
     """See how a file would be read, or what stands in the way. Nothing is stored."""
     with runtime.scratch() as scratch:
-        options = await _receive(request, scratch / "upload", options)
+        _, options = await receive_file(request, scratch / "upload", options)
         return await run_in_threadpool(service.preview, runtime, scratch / "upload", options)
 
 
@@ -55,11 +54,3 @@ def get_dataset(id: str, runtime: UseRuntime) -> Dataset:
 def delete_dataset(id: str, runtime: UseRuntime) -> None:
     """Results that were computed from it stay."""
     service.remove(runtime, id)
-
-
-async def _receive(request: Request, target: Path, options: Upload) -> Upload:
-    """Save the file. A form's other fields are options too, but the address's own come first."""
-    filename, fields = await save_upload(request, target)
-    in_form = {name: [value] if name in _LISTS else value for name, value in fields.items() if value}
-    in_address = {name: value for name, value in options if name in request.query_params}
-    return validate(Upload, {"name": filename and filename[:200], **in_form, **in_address})

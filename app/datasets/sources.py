@@ -33,15 +33,20 @@ class Source(Request):
     experiment: str | None = None
     since: Time | None = Field(default=None, description="Only clusters first exposed at or after this time.")
     until: Time | None = Field(default=None, description="Only clusters first exposed before this time.")
+    first: int | None = Field(
+        default=None,
+        ge=1,
+        le=10**12,
+        strict=True,
+        description="Only this many clusters, those exposed first.",
+    )
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if (self.dataset_id is None) == (self.experiment is None):
             raise ValueError("Give one of dataset_id and experiment")
-        if self.dataset_id is not None and (self.since or self.until):
-            raise ValueError(
-                "since and until are for an experiment; a dataset keeps no times, so remove them"
-            )
+        if self.dataset_id is not None and (self.since or self.until or self.first):
+            raise ValueError("A dataset keeps no times, so remove since, until and first")
         if self.since and self.until and as_utc(self.since) >= as_utc(self.until):
             raise ValueError("since must be before until")
         return self
@@ -161,7 +166,7 @@ def _choices(names: Sequence[str]) -> str:
 def _log(conn: Connection, source: Source) -> logs.Log:
     experiment = experiments.get(conn, source.experiment or "")
     since, until = (time and as_utc(time) for time in (source.since, source.until))
-    return logs.Log(experiment.series_id, experiment.id, tuple(experiment.arms), since, until)
+    return logs.Log(experiment.series_id, experiment.id, tuple(experiment.arms), since, until, source.first)
 
 
 def _zone_notices(source: Source) -> list[Notice]:

@@ -29,30 +29,39 @@ def id_sql(table: Table, column: Column) -> str:
         sql = f"trim({sql}, {literal(_SPACES)})"
     if table.options.exact_ids or table.format != "csv":
         return sql
-    return (
-        f"CASE WHEN prefix({sql}, '''') AND regexp_matches({sql}, {literal(_ESCAPED)}) THEN {sql}[2:] "
-        f"WHEN prefix({sql}, '=\"') THEN regexp_replace({sql}, {literal(_KEPT_AS_TEXT)}, '\\1') ELSE {sql} END"
-    )
+    escaped = f"prefix({sql}, '''') AND regexp_matches({sql}, {literal(_ESCAPED)})"
+    unwrapped = f"regexp_replace({sql}, {literal(_KEPT_AS_TEXT)}, '\\1')"
+    return f"CASE WHEN {escaped} THEN {sql}[2:] WHEN prefix({sql}, '=') THEN {unwrapped} ELSE {sql} END"
 
 
 def check_ids(db: Engine, table: Table, column: Column, role: str) -> list[Notice]:
     """Refuse a column with an id that cannot be one, and remark on ids that may not be what was meant."""
-    kind = f"CASE {' '.join(f'WHEN {test} THEN {literal(kind)}' for kind, test in _tests(table, column))} END"
-    rows = f"(SELECT {id_sql(table, column)} AS id, {column.text} AS written, line FROM {table.sql()})"
-    # One cheap test passes nearly every id, so that the others seldom run.
-    plain = "strlen(id) <= 256 AND regexp_full_match(written, '[0-9A-Za-z_][!-*/-~-]*[!-*/-~-]{4}|[0-9]+')"
+    cases = " ".join(f"WHEN {test} THEN '{kind}'" for kind, test in _tests(table, column))
+    rows = f"SELECT {id_sql(table, column)} AS id, {column.text} AS written, line FROM {table.sql()}"
     found = db.execute(
-        f"SELECT {kind} AS kind, min(line) AS first, arg_min(written, line), count(*) FROM {rows} "
-        f"WHERE NOT coalesce({plain}, false) GROUP BY kind HAVING kind IS NOT NULL ORDER BY first"
+        f"SELECT CASE {cases} END AS kind, min(line) AS first, arg_min(written, line), count(*) "
+        f"FROM ({rows} WHERE {_unusual(column)}) GROUP BY kind ORDER BY first"
     ).fetchall()
     notices = []
-    for kind, line, text, count in found:
+    for kind, line, text, count in (row for row in found if row[0]):
         facts = {"role": role, "id": shown(text), "line": line, "limit": MAX_ID_BYTES, "count": count}
         message = f"On {table.where(line, column)}, " + (_REFUSALS | _REMARKS)[kind].format(**facts)
         if kind in _REFUSALS:
             raise Invalid(message, "exact_ids" if kind == "rounded" else role)
         notices.append(Notice(kind, message))
     return notices
+
+
+def _unusual(column: Column) -> str:
+    """A cheap test that nearly every id fails, and that spares it those of `_tests`."""
+    if column.kind == "whole":
+        return f"{column.sql} IS NULL"
+    text = column.text
+    tests = [f"{text} IS NULL", f"strlen({text}) NOT BETWEEN 5 AND {MAX_ID_BYTES}", f"{text} < '0'"]
+    tests += [f"contains({text}, {literal(mark)})" for mark in ".+\0"]
+    tests += [f"prefix({text}, '{mark}')" for mark in "=\xa0\u3000"]
+    tests += [f"suffix({text}, '{mark}')" for mark in _SPACES]
+    return " OR ".join(tests) if column.kind != "real" else "true"
 
 
 def _tests(table: Table, column: Column) -> list[tuple[str, str]]:
@@ -86,8 +95,8 @@ _REMARKS = {
     "Set exact_ids=true to keep ids as written.",
     "ids_like_missing": "{id} was taken as an id like any other ({count:,} in all). "
     "If it marks a missing {role}, remove those rows.",
-    "ids_like_numbers": "the id {id} was kept as written ({count:,} in all), so it is another id than the same "
-    "number in plain digits.",
+    "ids_like_numbers": "the id {id} was kept as written ({count:,} in all), so it is not the same id as "
+    "that number in plain digits.",
     "padded_ids": "the id {id} keeps the spaces around it ({count:,} in all). Set trim=true to drop them.",
 }
 
@@ -160,8 +169,8 @@ def _merge(
         odd = next((text for text in others if tidy(text) != tidy(first)), None)
         if odd is not None and strict and table.options.labels is None:
             raise Invalid(
-                f"On {table.where(lines[odd], column)}, {shown(odd)} could be {shown(first)} or an arm of its "
-                "own. Set the option labels=merge for the first, or labels=exact.",
+                f"On {table.where(lines[odd], column)}, {shown(odd)} could be {shown(first)} or another "
+                "arm. Set the option labels=merge for the first, or labels=exact.",
                 "labels",
             )
         message = f"Column {shown(column.name)}: {listed(others)} was read as {shown(tidy(first))}."

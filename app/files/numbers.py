@@ -177,8 +177,8 @@ def _from_text(table: Table, column: Column, every: Mapping[Column, _Forms], not
 def _refuse_words(table: Table, column: Column, forms: _Forms) -> None:
     if seen := forms.get("text") or forms.get("infinite"):
         message = (
-            f"On {table.where(seen.line, column)}, {shown(seen.example)} is not a finite number. Mend it, or set "
-            f"the option missing to that text, or skip_lines={seen.line}."
+            f"On {table.where(seen.line, column)}, {shown(seen.example)} is not a finite number. Mend it, or "
+            f"set the option missing to that text, or skip_lines={seen.line}."
         )
         raise (_NotNumbers if _is_words(forms) else Invalid)(message, "missing")
 

@@ -40,8 +40,8 @@ def read_roster(
         units = clusters.setdefault(cluster_id, {})
         if unit_id in units:
             raise Invalid(
-                f"On {table.where(line, unit)}, unit {shown(unit_id)} of cluster {shown(cluster_id)} is there "
-                f"again, after {table.place} {units[unit_id]}. Give it its own id, or set skip_lines={line}.",
+                f"On {table.where(line, unit)}, unit {shown(unit_id)} of cluster {shown(cluster_id)} "
+                f"repeats {table.place} {units[unit_id]}. Give it its own id, or set skip_lines={line}.",
                 "unit",
             )
         units[unit_id] = line

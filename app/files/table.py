@@ -125,8 +125,9 @@ class Table:
         found = self.usual(role, taken) if name is None else [self.named(name, role)]
         if not found:
             raise Invalid(
-                f"No column has a usual name for the {role}, such as {names.USUAL[role][0][0]}. Set the option "
-                f"{role} to one of {self._names}; or set header_line or delimiter, if those are not the names.",
+                f"No column has a usual name for the {role}, such as {names.USUAL[role][0][0]}. Set the "
+                f"option {role} to one of {self._names}. If those are not the column names, set header_line "
+                "or delimiter.",
                 role,
             )
         if len(found) > 1:
