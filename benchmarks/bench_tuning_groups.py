@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from app.core.runner import Inline
-from app.core.tuning.curve import best_of
+from app.core.tuning.curve import Scorer, best_of
+from app.core.tuning.effort import plan_effort
 from app.core.tuning.model import Model
 from app.core.tuning.plan import Plan, Sizes
 from app.core.tuning.problem import Method, Options, Problem
@@ -23,7 +24,7 @@ def run(quick: bool) -> Iterable[Figure]:
     grouped, plain = rivals(problem)
     what = "Grouped over best Dirichlet RMSE, 11 arms, 20,000 clusters, slope 0.3"
     yield at_most(f"{what}, {_name(grouped)}", _ratio(grouped, plain), 0.6)
-    again = [rescored(problem, point, "replay", 30 if quick else 600) for point in (grouped, plain)]
+    again = [rescored(problem, point, "replay", 30 if quick else 1000) for point in (grouped, plain)]
     yield at_most("The same, by replay", _ratio(*again), 0.6)
 
     for slope, clusters in ((0.003, 20_000), (0.03, 20_000), (0.3, 1000), (0.3, 43_000_000))[
@@ -62,10 +63,9 @@ def rivals(problem: Problem) -> tuple[Point, Point]:
 
 
 def rescored(problem: Problem, point: Point, method: Method, replications: int | None = None) -> Point:
-    within = None if point.rho_within is None else (point.rho_within,)
-    options = Options((point.rho_t,), within, False, method, (point.estimator,), replications)
-    curve = tune(problem if within else replace(problem, groups=None), options, Inline()).curve
-    return next(other for other in curve if other.candidate == point.candidate)
+    options = Options(method=method, estimators=(point.estimator,), replications=replications)
+    scorer = Scorer(problem, plan_effort(problem, options, False), options.min_valid_rate)
+    return scorer.score([point.candidate], Inline())[0].point
 
 
 def _ratio(point: Point, rival: Point) -> float:

@@ -86,7 +86,7 @@ class TuningOptions(Request):
     library_size: int | None = Field(default=None, ge=1, le=1_000_000)
     replications: int | None = Field(default=None, ge=2, le=10**9, description="By default 100 to 1,000.")
     resamples: int | None = Field(
-        default=None, ge=0, le=2000, description="Of the pilot; by default up to 200."
+        default=None, ge=0, le=1000, description="Of the pilot; by default up to 200."
     )
     variance: Variance = "cr2"
     min_valid_rate: Fraction = 0.99

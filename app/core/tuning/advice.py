@@ -13,7 +13,7 @@ _STABLE_SHARE = 0.7
 _ESTIMATORS = {
     "dm": "the difference in means (dm)",
     "lm": "the linear model (lm)",
-    "dm_corrected": "the difference in means corrected by the pilot (dm_corrected)",
+    "dm_corrected": "the difference in means corrected by this pilot (dm_corrected: name it in the analysis)",
 }
 
 
@@ -44,7 +44,7 @@ def advise(
             f"Screening only, validate before you claim: the bias reaches {size} times the standard "
             "deviation, so intervals will miss the rollout effect too often."
         )
-    if kind != "cluster_uniform":
+    if kind != "cluster_uniform" and uniform.reason is None:
         sentences.append("If valid intervals are the aim, cluster-uniform gives them without the model.")
     if stability is not None and stability.near_best_share < _STABLE_SHARE:
         sentences.append(

@@ -21,10 +21,12 @@ from app.errors import Invalid, TooLarge
 T = TypeVar("T")
 
 MAX_REPLAY_ENTRIES = 10_000_000  # in one replication, which must fit in a worker's memory
+MAX_CANDIDATES = 500
 DEFAULT_SECONDS = 8.0  # what defaults aim for, for the curve and again for the resamples
 REPLICATIONS = (100, 1000)
 RESAMPLES = (20, 200)
 _CHUNK_SECONDS = 0.5
+_FEW_CHUNKS = 32
 _ROUNDS: dict[Method, int] = {"replay": 2, "closed_form": 7}
 _VARIANTS = 10
 
@@ -50,7 +52,14 @@ class Effort:
 
 def plan_effort(problem: Problem, options: Options, piloted: bool, max_seconds: float = math.inf) -> Effort:
     """Settle what the request leaves open. This is cheap, and refuses what cannot be done."""
-    for candidate in first_grid(options, problem.groups is not None):
+    grid = first_grid(options, problem.groups is not None)
+    if len(grid) > MAX_CANDIDATES:
+        raise TooLarge(
+            f"rho_t and rho_within make {len(grid):,} candidates, and the limit is {MAX_CANDIDATES}. Give "
+            "fewer values: the search refines around the best.",
+            "rho_t",
+        )
+    for candidate in grid:
         check(problem.spec(candidate))
     effort = _effort(problem, options, _wanted(problem, options, piloted), piloted)
     if options.estimators is None and (why := _against_lm(problem, options, effort)):
@@ -69,7 +78,9 @@ def plan_effort(problem: Problem, options: Options, piloted: bool, max_seconds: 
 
 
 def chunked(items: Sequence[T], seconds_each: float) -> list[Sequence[T]]:
+    """Pieces of about half a second; longer ones where there would be too many results to store."""
     size = max(1, int(_CHUNK_SECONDS / seconds_each))
+    size = max(size, min(len(items) // _FEW_CHUNKS, 8 * size))
     return [items[start : start + size] for start in range(0, len(items), size)]
 
 

@@ -21,6 +21,7 @@ from app.core.tuning.problem import LEVEL, Candidate, Estimator, Problem
 MAX_REDRAWS = 6
 _BATCH_ENTRIES = 2**17
 _MAX_BATCH = 250
+_HEAP_BYTES = 30 * 2**20
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,9 @@ def batch_size(problem: Problem) -> int:
 
 
 def replay(problem: Problem, with_lm: bool, task: Task) -> Replayed:
+    # Freeing one large block makes glibc keep freed memory of that order: M_MMAP_THRESHOLD in mallopt(3).
+    # Otherwise every batch faults its pages in anew, which is a third of the time.
+    np.empty(_HEAP_BYTES, dtype=np.uint8)
     mixing, size, end = problem.mixing(task.candidate), batch_size(problem), task.replications.stop
     return merge(
         _batch(problem, mixing, with_lm, task, range(start, min(start + size, end)))
