@@ -58,6 +58,7 @@ def test_every_way_of_sending_a_roster_gives_the_same_arms(sqlite_api):
     for request in (
         {"content": json.dumps(body), "headers": {"Content-Type": "application/x-www-form-urlencoded"}},
         {"json": {"clusters": SCHOOLS}, "params": {"seed": 7}},
+        {"json": [{"cluster_id": school, "unit_id": pupil} for school, pupil in ROWS], "params": {"seed": 7}},
         {"content": CSV, "params": {"seed": 7, **COLUMNS}},
         {"files": {"file": ("roster.csv", CSV)}, "data": {"seed": "7", **COLUMNS}},
         {"content": workbook.getvalue(), "params": {"seed": 7}},

@@ -23,7 +23,7 @@ async function stub(t, snapshot = everyone) {
     const status = state.fault(exposures) ?? (request.headers["if-none-match"] === etag ? 304 : 200);
     state.requests.push({ status, size: exposures?.length, at: performance.now() });
     if (status === "hang") return;
-    if (status === "cut") return request.destroy();
+    if (status === "cut") return request.socket.destroy();
     if (status === 200 && exposures) state.stored.push(...exposures);
     response.writeHead(status, { etag, location: "/", ...(status === 429 && { "retry-after": "1" }) });
     response.end(status === 304 ? undefined : JSON.stringify(state.snapshot));
