@@ -15,11 +15,12 @@ from app.core.estimation.options import Options as Analysis
 from app.core.estimation.slopes import FULL
 from app.core.runner import Inline
 from app.core.tuning.closed_form import ClosedForm, Errors
-from app.core.tuning.curve import best_of
+from app.core.tuning.curve import Scorer, best_of
+from app.core.tuning.effort import plan_effort
 from app.core.tuning.pilot import Pilot, fit_pilot
 from app.core.tuning.problem import Estimator, Options, Problem
 from app.core.tuning.results import Point
-from app.core.tuning.tune import tune
+from app.core.tuning.tune import search, tune
 from benchmarks.report import Figure
 from benchmarks.reproduce import published, setting
 
@@ -27,7 +28,7 @@ PILOT_CLUSTERS = 402
 PILOT_DESIGN = DesignSpec((1, 1, 1), (0.1, 0.5, 0.9))
 COVERAGE_SETTINGS = ((0.3, 0.05), (0.5, 0.05), (0.5, 0.1), (0.8, 0.1), (0.8, 0.2))  # rho_u, c
 TUNED_FOR: tuple[Estimator, ...] = ("dm", "dm_corrected")
-QUICK = Options(method="closed_form", resamples=0)
+CLOSED_FORM = Options(method="closed_form")
 
 
 def run(quick: bool) -> Iterable[Figure]:
@@ -64,7 +65,7 @@ def coverage(truth: Problem, runs: int) -> dict[Estimator, tuple[float, float]]:
     """For the design tuned for each estimator: how often DM and dm_corrected cover in the main run."""
     rng, hits = np.random.default_rng(0), np.zeros((len(TUNED_FOR), 2))
     deployed = replace(truth, library="finite")
-    for pilot, curve in _tunings(truth, runs, rng):
+    for pilot, curve in _tunings(truth, replace(CLOSED_FORM, estimators=TUNED_FOR), runs, rng):
         for index, estimator in enumerate(TUNED_FOR):
             library = build_library(deployed.spec(_best(curve, estimator).candidate))
             main = simulate(truth, library, truth.plan.clusters, rng)
@@ -83,21 +84,26 @@ def coverage(truth: Problem, runs: int) -> dict[Estimator, tuple[float, float]]:
 
 def regrets(truth: Problem, runs: int) -> list[tuple[float, float]]:
     """For each pilot, the true RMSE of its choice over the least: among DM and LM, and among all three."""
-    least = tune(truth, QUICK, Inline()).best.rmse or np.nan
+    least = tune(truth, CLOSED_FORM, Inline()).best.rmse or np.nan
     return [
         (
             _true_rmse(truth, pilot, _best(curve, "dm", "lm")) / least,
             _true_rmse(truth, pilot, _best(curve, "dm", "lm", "dm_corrected")) / least,
         )
-        for pilot, curve in _tunings(truth, runs, np.random.default_rng(1))
+        for pilot, curve in _tunings(truth, CLOSED_FORM, runs, np.random.default_rng(1))
     ]
 
 
-def _tunings(truth: Problem, runs: int, rng: np.random.Generator) -> Iterable[tuple[Pilot, list[Point]]]:
+def _tunings(
+    truth: Problem, options: Options, runs: int, rng: np.random.Generator
+) -> Iterable[tuple[Pilot, list[Point]]]:
+    """Each run's pilot and curve. Stability and sensitivity do not bear on the choice."""
     library = build_library(PILOT_DESIGN)
     for _ in range(runs):
         pilot = fit_pilot(simulate(truth, library, PILOT_CLUSTERS, rng), "y", FULL, Inline())
-        yield pilot, tune(replace(truth, model=pilot.model), QUICK, Inline(), pilot).curve
+        problem = replace(truth, model=pilot.model)
+        scorer = Scorer(problem, plan_effort(problem, options, True), 0.99, pilot.fitted.covariance)
+        yield pilot, [scored.point for scored in search(scorer, options, Inline())]
 
 
 def _best(curve: list[Point], *estimators: Estimator) -> Point:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from app.datasets.options import DatasetOptions, with_file_flags
-from app.errors import Invalid
+from app.flags import Sharing, parse_features, parse_groups
 
 
 def _plan(text: str) -> Any:
@@ -29,9 +29,12 @@ def tune(
     size_mean: Annotated[float | None, _plan("The mean size, with --size-variance.")] = None,
     size_variance: Annotated[float | None, _plan("The variance of the sizes.")] = None,
     rho_t: Annotated[list[float] | None, _search("A first candidate; repeat it for more.")] = None,
-    group: Annotated[list[str] | None, _search("Also try designs with this group.", "NAME=ARM,…")] = None,
-    group_slopes: Annotated[bool, _search("Fit slopes on the groups' shares alone.")] = False,
-    sharing: Annotated[str | None, _search("Whether arms share slopes.", "per_arm|shared|shrunk")] = None,
+    design_group: Annotated[
+        list[str] | None, _search("Also try designs that treat these arms as a group.", "NAME=ARM,…")
+    ] = None,
+    group: Annotated[list[str] | None, _search("Put a slope on this group's share.", "NAME=ARM,…")] = None,
+    feature: Annotated[list[str] | None, _search("Put a slope on this feature.", "NAME=ARM:VALUE,…")] = None,
+    sharing: Annotated[Sharing | None, _search("Whether the arms share their slopes.")] = None,
     estimator: Annotated[list[str] | None, _search("Compare only these.", "dm|lm|dm_corrected")] = None,
     objective: Annotated[str | None, _search("What to minimise.", "mean|weighted|worst|pairs")] = None,
     method: Annotated[str | None, _search("How errors are found.", "auto|replay|closed_form")] = None,
@@ -41,16 +44,19 @@ def tune(
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole result as JSON.")] = False,
 ) -> None:
     """Find the design with the least error, from a pilot file or a model file, with no server."""
+    from app.terminal import progress_bar
     from app.tunings import local, render
 
-    groups = _groups(group or [])
-    if group_slopes and not groups:
-        raise Invalid("--group-slopes needs groups. Add --group NAME=ARM,ARM.")
+    slopes = {
+        "groups": parse_groups(group),
+        "features": parse_features(feature),
+        "sharing": sharing and sharing.value,
+    }
     flags = {
         "plan": {"clusters": clusters, "size": size, "size_mean": size_mean, "size_variance": size_variance},
-        "slopes": {"groups": groups if group_slopes else None, "sharing": sharing},
+        "slopes": {name: value for name, value in slopes.items() if value},
         "rho_t": rho_t or None,
-        "groups": groups or None,
+        "groups": parse_groups(design_group) or None,
         "estimators": estimator or None,
         "objective": objective,
         "method": method,
@@ -58,19 +64,9 @@ def tune(
         "seed": seed,
     }
     reading = options.model_copy(update={"metric": [metric] if metric else []})
-    with render.progress_bar() as runner:
+    with progress_bar("Tuning") as runner:
         result = local.tune_file(file, reading, request, flags, runner)
     if as_json:
         render.print_json(result)
     else:
         render.print_report(result)
-
-
-def _groups(entries: list[str]) -> dict[str, list[str]]:
-    groups = {}
-    for entry in entries:
-        name, found, arms = entry.partition("=")
-        if not found or name in groups:
-            raise Invalid(f"--group got {entry!r}. Give each group once, as NAME=ARM,ARM.")
-        groups[name] = [arm.strip() for arm in arms.split(",")]
-    return groups

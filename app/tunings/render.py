@@ -2,30 +2,16 @@
 
 import json
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from rich import box
-from rich.console import Console
-from rich.progress import Progress
 from rich.table import Table
-from rich.text import Text
 
-from app.core.runner import Inline, Runner
 from app.core.tuning.results import Point
+from app.terminal import Screen
 from app.tunings.schemas import TuningResult
 
-_PIPED_WIDTH = 120
 _BAR = 12
 _BAR_RANGE = 4  # a full bar is this many times the best loss
-
-
-@contextmanager
-def progress_bar() -> Iterator[Runner]:
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("Tuning", total=1)
-        yield Inline(lambda done: bar.update(task, completed=done))
 
 
 def print_json(result: TuningResult) -> None:
@@ -33,37 +19,32 @@ def print_json(result: TuningResult) -> None:
 
 
 def print_report(result: TuningResult) -> None:
-    console = Console(highlight=False, markup=False)
-    if not console.is_terminal:
-        console.width = _PIPED_WIDTH
-
-    def say(text: str, style: str = "") -> None:
-        safe = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
-        console.print(Text(safe.encode(console.encoding, "backslashreplace").decode(console.encoding), style))
-
+    screen = Screen()
     plan, how = (
         result.plan,
         f"{result.replications or 0:,} replications" if result.replications else "the closed form",
     )
     metric = "" if result.metric is None else f" in {result.metric}"
-    say(f"Error{metric} for {plan.clusters:,} clusters of {plan.size_mean:.4g} units on average, by {how}.")
-    console.print(_curve(result))
-    say(
+    screen.say(
+        f"Error{metric} for {plan.clusters:,} clusters of {plan.size_mean:.4g} units on average, by {how}."
+    )
+    screen.print(_curve(result))
+    screen.say(
         "* chosen; x leaves an arm empty too often. Each design shows its best estimator; --json has all.",
         "dim",
     )
-    say("")
-    say("If the model is off", "bold")
+    screen.say()
+    screen.say("If the model is off", "bold")
     for scenario in result.sensitivity:
-        say(f"  {scenario.description}: {scenario.regret:.2f} times the best design's error")
-    say("")
-    say("Advice", "bold")
-    say(result.advice.text)
+        screen.bullet(f"{scenario.description}: {scenario.regret:.2f} times the best design's error")
+    screen.say()
+    screen.say("Advice", "bold")
+    screen.say(result.advice.text)
     for notice in result.notices:
-        say(f"- {notice.message}")
-    say("")
-    say("To deploy it, POST this to /v1/designs:")
-    console.print(json.dumps(result.design), soft_wrap=True, emoji=False)
+        screen.bullet(notice.message)
+    screen.say()
+    screen.say("To deploy it, POST this to /v1/designs:")
+    screen.print(json.dumps(result.design), soft_wrap=True)
 
 
 def _curve(result: TuningResult) -> Table:

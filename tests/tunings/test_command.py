@@ -64,7 +64,8 @@ def test_a_pilot_file_is_fitted_and_its_text_stays_text(pilot):
         5000,
         "--group",
         "g=c",
-        "--group-slopes",
+        "--design-group",
+        "g=c",
         "--sharing",
         "shared",
     )

@@ -33,7 +33,7 @@ def tune(
     covariance = pilot.fitted.covariance if pilot and "dm_corrected" in effort.estimators else None
     scorer = Scorer(problem, effort, options.min_valid_rate, covariance)
     split = 0.9 if effort.method == "replay" else 0.5
-    curve = _search(scorer, options, Stage(runner, 0, split - 0.05))
+    curve = search(scorer, options, Stage(runner, 0, split - 0.05))
     best = best_of([scored.point for scored in curve])
     if best is None:
         raise Invalid(_none_eligible(curve, options), "plan.clusters")
@@ -67,7 +67,8 @@ def tune(
     )
 
 
-def _search(scorer: Scorer, options: Options, runner: Runner) -> list[Scored]:
+def search(scorer: Scorer, options: Options, runner: Runner) -> list[Scored]:
+    """The curve alone: the first grid, then rounds around the best plain and the best grouped design."""
     rounds = scorer.effort.rounds
     first = 0.7 if rounds else 1
     curve = scorer.score(first_grid(options, scorer.problem.groups is not None), Stage(runner, 0, first))
