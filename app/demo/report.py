@@ -1,18 +1,18 @@
 """What the demo prints."""
 
+import math
 from collections.abc import Mapping
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from app.core.tuning.results import Point
 from app.demo.sessions import ARMS, HIGH_DATA, Sessions, rollout_means
 from app.studies.replies import Decision, Study
 from app.studies.schemas import RuleRequest
 from app.tunings.schemas import TuningResult
 
-_BAR = 24
+_BAR = 14
 
 
 def introduce(console: Console, rule: str) -> None:
@@ -25,26 +25,27 @@ def introduce(console: Console, rule: str) -> None:
 
 
 def curve(console: Console, tuning: TuningResult) -> None:
-    """Each design's better estimator: plain designs over rho_t, then the best of the grouped ones."""
-    best, shown = tuning.best, dict[tuple[float, float | None], Point]()
-    ranked = sorted(
-        (point for point in tuning.curve if point.rmse is not None), key=lambda point: point.rmse or 0
-    )
-    for point in ranked:
-        chosen = (point.rho_t, point.rho_within) == (best.rho_t, best.rho_within)
-        if chosen or (point.rho_within is None and point.rho_t == round(point.rho_t, 2)):
-            shown.setdefault((point.rho_t, point.rho_within), point)
-    table = _table("Design (rho_t)", "Estimator", "Bias", "Noise", "RMSE", "")
-    longest = max(point.rmse or 0 for point in shown.values())
-    for design in sorted(shown, key=lambda design: (design[1] is not None, design[0])):
-        point, chosen = shown[design], design == (best.rho_t, best.rho_within)
-        figures = (f"{figure:.3f}" for figure in (point.abs_bias, point.sd, point.rmse))
-        bar = "█" * round(_BAR * (point.rmse or 0) / longest) + (" chosen" if chosen else "")
-        table.add_row(
-            _design(point), point.estimator.upper(), *figures, bar, style="bold" if chosen else None
-        )
+    """The plain designs of the first grid, then the one chosen."""
+    best, points = tuning.best, {(p.rho_t, p.rho_within, p.estimator): p for p in tuning.curve}
+    plain = {(rho_t, None) for rho_t, within, _ in points if within is None and rho_t == round(rho_t, 2)}
+    chosen = best.rho_t, best.rho_within
+    designs = sorted(plain | {chosen}, key=lambda design: (design[1] is not None, design[0]))
+    table = _table("Design (rho_t)", "DM bias", "noise", "RMSE", "", "LM RMSE")
+    longest = max(points[*design, "dm"].rmse or 0 for design in designs)
+    for design in designs:
+        dm, lm = points[*design, "dm"], points[*design, "lm"]
+        bar = "█" * math.ceil(_BAR * (dm.rmse or 0) / longest)
+        cells = (_design(*design), *map(_figure, (dm.abs_bias, dm.sd, dm.rmse)), bar, _figure(lm.rmse))
+        table.add_row(*cells, style="bold" if design == chosen else None)
     console.print("\nThe trade-off: error in the effect on stalls, as the pilot predicts it", style="bold")
     console.print(table)
+    console.print(
+        f"Chosen: {_design(*chosen)}, with {best.estimator.upper()}, for an RMSE of {best.rmse:.3f}."
+    )
+    if best.rho_within is not None:
+        console.print(
+            "A grouped design mixes players of like appetite in a session, and keeps the rest apart."
+        )
 
 
 def conclude(console: Console, study: Study, plain: Mapping[str, Decision], traffic: Sessions) -> None:
@@ -90,10 +91,14 @@ def _table(*headers: str) -> Table:
     return Table(*headers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
 
 
-def _design(point: Point) -> str:
-    if point.rho_within is not None:
-        return f"grouped {point.rho_t:.2g}, {point.rho_within:.2g} within"
-    return {0.0: "0: per video", 1.0: "1: per session"}.get(point.rho_t, f"{point.rho_t:.3g}")
+def _design(rho_t: float, rho_within: float | None) -> str:
+    if rho_within is not None:
+        return f"grouped {rho_t:.3g}, {rho_within:.2g} within"
+    return {0.0: "0: per video", 1.0: "1: per session"}.get(rho_t, f"{rho_t:.3g}")
+
+
+def _figure(value: float | None) -> str:
+    return "" if value is None else f"{value:.3f}"
 
 
 def _cell(decision: Decision | None, arm: str) -> str:

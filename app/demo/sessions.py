@@ -26,11 +26,11 @@ class Player:
 
 PLAYERS = {
     "control": Player(appetite=1.0, stalling=1.0, quality=1.0),
-    "paced": Player(appetite=0.97, stalling=0.97, quality=1.0),
-    "predictive": Player(appetite=1.03, stalling=0.8, quality=1.0),
-    "thrifty": Player(appetite=0.94, stalling=0.72, quality=0.85),
-    "eager": Player(appetite=1.7, stalling=0.88, quality=1.01),
-    "greedy": Player(appetite=1.9, stalling=0.92, quality=1.02),
+    "paced": Player(appetite=0.99, stalling=0.97, quality=1.0),
+    "predictive": Player(appetite=1.01, stalling=0.8, quality=1.0),
+    "thrifty": Player(appetite=0.99, stalling=0.72, quality=0.85),
+    "eager": Player(appetite=1.78, stalling=0.88, quality=1.01),
+    "greedy": Player(appetite=1.82, stalling=0.92, quality=1.02),
 }
 ARMS = tuple(PLAYERS)
 HIGH_DATA = ("eager", "greedy")

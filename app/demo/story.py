@@ -84,12 +84,13 @@ def _study(console: Console, platform: Platform, rule: RuleRequest, seed: int) -
     with _progress(console, f"Pilot: {pilot:,} sessions at rho_t 0, 0.5 and 1") as advance:
         platform.serve(pilot, advance)
     with _progress(console, "Tuning the design") as advance:
-        asked = call(api, "POST", f"{_PATH}/tune", {"slopes": {"groups": {"high-data": HIGH_DATA}}})
+        # Spillover is taken to depend on the share of high-data players, which is nearly true.
+        asked = call(api, "POST", f"{_PATH}/tune", {"slopes": {"groups": body["groups"]}})
         tuning = TuningResult.model_validate(_wait(api, asked["job_id"], advance))
     call(api, "POST", f"{_PATH}/main")
     study = _phase(console, platform, "Main run", rule.clusters)
     if study.next[0].step == "validation":
-        plan = call(api, "POST", f"{_PATH}/validation")["validation"]
+        plan = call(api, "POST", f"{_PATH}/validation", {"power": 0.99})["validation"]
         study = _phase(console, platform, f"Validation of {', '.join(plan['arms'][1:])}", plan["clusters"])
     return Study.model_validate(call(api, "POST", study.next[0].path)), tuning
 

@@ -68,6 +68,45 @@ class Evidence:
             block_diag(*(block.covariance for block in blocks)),
         )
 
+    def add_analysis(
+        self, analysis: Analysis, configs: Mapping[str, Config], estimator: Estimator, place: str
+    ) -> None:
+        control, *arms = analysis.arms
+        self._set_control(control, configs.get(control, {}), place)
+        points = [self.locate(arm, configs.get(arm, {}), f"{place}.configs.{arm}") for arm in arms]
+        for metric in self.goal.metrics:
+            result = analysis.metrics.get(metric)
+            if result is None or estimator not in result.covariance:
+                raise Invalid(
+                    f"{place} has no {estimator} effects on {metric!r}. It has the metrics "
+                    f"{listed(analysis.metrics)}; analyse again with this one.",
+                    place,
+                )
+            kept, effects, covariance = _effects(result, estimator, self.goal.in_percent(metric))
+            self.add(metric, [points[index] for index in kept], effects, covariance)
+            if lost := [arm for index, arm in enumerate(arms) if index not in kept]:
+                message = (
+                    f"In {place}, these arms have no effect with an error and are left out: {listed(lost)}."
+                )
+                self.notices.append(Notice("arms_left_out", message, metric))
+        if analysis.mixed and estimator == "dm":
+            message = f"Arms shared clusters in {place}, so predictions carry DM's bias. Validate them."
+            self.notices.append(Notice("screening_only", message))
+        if analysis.checks.sample_ratio.passed is False:
+            message = f"{place} failed its sample-ratio check, so its effects may be wrong."
+            self.notices.append(Notice("sample_ratio", message))
+
+    def _set_control(self, arm: str, config: Config, place: str) -> None:
+        """Control is a point of the space only if it has all the parameters."""
+        names, known = [parameter.name for parameter in self.space.parameters], self.control_config
+        self.control = arm
+        if all(name in config for name in names):
+            if known is not None and any(known.get(name) != config[name] for name in names):
+                raise Invalid(
+                    f"{place} has another control, so its effects cannot be compared. Leave it out.", place
+                )
+            self.control_config = config
+
 
 def point_of(space: Space, config: Mapping[str, Any], place: str) -> Floats:
     for parameter in space.parameters:
@@ -83,9 +122,8 @@ def point_of(space: Space, config: Mapping[str, Any], place: str) -> Floats:
 def gather(conn: Connection, request: SuggestionRequest, goal: Goal) -> Evidence:
     evidence = Evidence(request.space, goal, control_config=request.control)
     for index, reference in enumerate(request.analyses):
-        _add_analysis(
-            evidence, *_load(conn, reference, f"analyses[{index}]"), reference, f"analyses[{index}]"
-        )
+        place = f"analyses[{index}]"
+        evidence.add_analysis(*_load(conn, reference, place), reference.estimator, place)
     for index, observation in enumerate(request.observations):
         point = evidence.locate(None, observation.config, f"observations[{index}].config")
         for metric, effect in observation.effects.items():
@@ -109,47 +147,6 @@ def _load(conn: Connection, reference: AnalysisRef, place: str) -> tuple[Analysi
     if configs is None:
         configs = experiments.get(conn, asked["experiment"]).configs if asked.get("experiment") else {}
     return ANALYSIS.validate_python(result), configs
-
-
-def _add_analysis(
-    evidence: Evidence, analysis: Analysis, configs: Mapping[str, Config], reference: AnalysisRef, place: str
-) -> None:
-    control, *arms = analysis.arms
-    _set_control(evidence, control, configs.get(control, {}), place)
-    points = [evidence.locate(arm, configs.get(arm, {}), f"{place}.configs.{arm}") for arm in arms]
-    for metric in evidence.goal.metrics:
-        result = analysis.metrics.get(metric)
-        if result is None or reference.estimator not in result.covariance:
-            raise Invalid(
-                f"{place} has no {reference.estimator} effects on {metric!r}. It has the metrics "
-                f"{listed(analysis.metrics)}; analyse again with this one.",
-                place,
-            )
-        kept, effects, covariance = _effects(result, reference.estimator, evidence.goal.in_percent(metric))
-        evidence.add(metric, [points[index] for index in kept], effects, covariance)
-        if lost := [arm for index, arm in enumerate(arms) if index not in kept]:
-            message = f"In {place}, these arms have no effect with an error and are left out: {listed(lost)}."
-            evidence.notices.append(Notice("arms_left_out", message, metric))
-    if analysis.mixed and reference.estimator == "dm":
-        message = (
-            f"Arms shared clusters in {place}, so the predictions carry DM's bias. Validate before shipping."
-        )
-        evidence.notices.append(Notice("screening_only", message))
-    if analysis.checks.sample_ratio.passed is False:
-        message = f"{place} failed its sample-ratio check, so its effects may be wrong."
-        evidence.notices.append(Notice("sample_ratio", message))
-
-
-def _set_control(evidence: Evidence, arm: str, config: Config, place: str) -> None:
-    """Control is a point of the space only if it has all the parameters."""
-    names, known = [parameter.name for parameter in evidence.space.parameters], evidence.control_config
-    evidence.control = arm
-    if all(name in config for name in names):
-        if known is not None and any(known.get(name) != config[name] for name in names):
-            raise Invalid(
-                f"{place} has another control, so its effects cannot be compared. Leave it out.", place
-            )
-        evidence.control_config = config
 
 
 def _effects(

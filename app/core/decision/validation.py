@@ -13,7 +13,7 @@ from app.core.tuning.plan import Sizes
 from app.errors import Invalid
 
 FINALISTS = 3
-# A screened winner's gain is overstated, by its selection and by mixing. Size for this part of it.
+# Selection and mixing overstate a screened winner's gain and its room to the guardrails. Size for this part.
 DISCOUNT = 2 / 3
 
 
@@ -100,4 +100,5 @@ def _distances(
     for guardrail, finding in zip(rule.goal.guardrails, leader.guardrails, strict=True):
         if finding.estimate is not None and (noise := screening.noise.get(guardrail.metric)):
             room = min(guardrail.at_most - finding.estimate, finding.estimate - guardrail.at_least)
-            yield guardrail.metric, room * (abs(noise.control_mean) / 100 if guardrail.percent else 1)
+            unit = abs(noise.control_mean) / 100 if guardrail.percent else 1
+            yield guardrail.metric, DISCOUNT * room * unit

@@ -40,7 +40,7 @@ def test_each_segment_has_its_own_winner_and_a_share_of_the_level():
 def test_a_validation_is_sized_for_the_gain_and_for_the_guardrail():
     gain, speed = needs(RULE, screen(), ["big"], power=0.9, effect=0.1)
     assert gain.clusters > Trial(2, 1, 0, Sizes.of([4])).clusters(0.1, 0.9).clusters
-    assert (speed.metric, speed.effect) == ("speed", pytest.approx(10, abs=3))  # 5% of 200
+    assert (speed.metric, speed.effect) == ("speed", pytest.approx(6.7, abs=2))  # two thirds of 5% of 200
 
 
 def test_a_small_segment_needs_more_clusters_in_all():
