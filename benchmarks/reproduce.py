@@ -125,7 +125,9 @@ def _draw(curves: Curves, path: Path) -> None:
             figure.add_scatter(
                 x=x, y=y, name=f"{name}, published", mode="markers", marker_color=colour, **common
             )
-    figure.update_yaxes(type="log", dtick="D2").update_layout(template="simple_white", height=1000)
+    figure.update_yaxes(type="log", dtick="D2", tickformat="~g").update_layout(
+        template="simple_white", height=1000
+    )
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.write_html(path)
 
