@@ -22,6 +22,7 @@ _MAX_LOG_STEP = 1.5
 _MOBILITY = 0.2
 _RIDGE = 1e-13
 _ROWS_PER_MOMENT = 3
+_MAX_STEP_WORK = 2e9  # multiplications; matching every pair costs the fourth power of the arms
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,12 @@ class _Moments:
 def calibrate(rows: Floats, weights: Floats, nesting: Nesting) -> tuple[Floats, Floats] | None:
     """Rows and weights with the moments of `nesting`, or None if none is found near this sample.
 
-    Shares and correlations always match. So do all exposures, unless that would strain the sample.
+    Shares and correlations always match. So do all exposures, unless that is too hard or too slow.
     """
     size, arms = rows.shape
-    spare_rows = size >= _ROWS_PER_MOMENT * arms * (arms + 1) // 2
-    if spare_rows and (found := _match(rows, weights, nesting, covariances=True, steps=_EASY_STEPS)):
+    pairs = arms * (arms + 1) // 2
+    affordable = size >= _ROWS_PER_MOMENT * pairs and size * pairs**2 <= _MAX_STEP_WORK
+    if affordable and (found := _match(rows, weights, nesting, covariances=True, steps=_EASY_STEPS)):
         return found
     return _match(rows, weights, nesting, covariances=False, steps=_MAX_STEPS)
 

@@ -50,6 +50,10 @@ def test_the_most_arms():
     assert_calibrated(build_library(DesignSpec(weights, (0.6,))), weights, 0.6)
 
 
+def test_many_arms_with_rows_enough_for_every_pair():
+    assert_calibrated(build_library(DesignSpec((1,) * 80, (0.99,), size=10_000)), (1,) * 80, 0.99)
+
+
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(
     weights=st.lists(st.floats(0.001, 1), min_size=2, max_size=8),
