@@ -22,7 +22,7 @@ format: $(VENV)/.with-dev
 	$(BIN)/ruff format
 
 bench: $(VENV)/.with-bench
-	$(BIN)/python -m benchmarks $(ARGS)
+	PYTHONPATH=clients/python/src $(BIN)/python -m benchmarks $(ARGS)
 
 reproduce: $(VENV)/.with-app
 	$(BIN)/python -m benchmarks.reproduce $(ARGS)

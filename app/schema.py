@@ -107,7 +107,7 @@ def explain(error: Any, location: tuple[int | str, ...]) -> Invalid:
     field = place(location) or None
     if error["type"] == "missing":
         return Invalid(f"{field or 'A JSON body'} is required.", field)
-    if error["type"] == "extra_forbidden":
+    if error["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
         return Invalid(f"{field} is not a known field: check its spelling or remove it.", field)
     reason = error["msg"].removeprefix("Value error, ").removesuffix(".")
     return Invalid(f"{field}: {reason}." if field else f"{reason}.", field)

@@ -7,6 +7,8 @@ import threading
 
 import dask
 from distributed import Scheduler, Worker
+from distributed.comm import get_address_host
+from distributed.utils import get_ip
 
 from app.jobs.tls import security
 from app.logs import configure_logging
@@ -42,7 +44,8 @@ async def _run_worker(settings: Settings, address: str, host: str) -> None:
         os.nice(_WORKER_NICENESS)  # on a shared machine, assignment comes first
     async with Worker(
         address,
-        host=host,  # without one, Dask probes a public address to pick an interface
+        # Always a host: without one, Dask may probe a public address, and listens on every interface.
+        host=host or get_ip(get_address_host(address)),
         protocol="tls",
         security=security(settings.certificate),
         nthreads=1,

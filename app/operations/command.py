@@ -42,8 +42,8 @@ def scheduler(
 
 def worker(
     host: Annotated[
-        str, typer.Option(help="This host's address, as the scheduler reaches it.")
-    ] = "127.0.0.1",
+        str | None, typer.Option(help="This host's address; by default, the one that reaches the scheduler.")
+    ] = None,
     workers: Workers = None,
 ) -> None:
     """Run workers for the scheduler at MIXWELL_SCHEDULER. They need the API's data folder and database."""
@@ -54,8 +54,9 @@ def worker(
     settings = load_settings()
     if settings.scheduler is None:
         raise Invalid("MIXWELL_SCHEDULER is not set: set it to the scheduler's address, as tls://HOST:8786.")
-    listen(host, 0).close()
-    run_nodes(settings, worker_nodes(settings.scheduler, host, workers or _default_workers()))
+    if host:
+        listen(host, 0).close()
+    run_nodes(settings, worker_nodes(settings.scheduler, host or "", workers or _default_workers()))
 
 
 def certs(

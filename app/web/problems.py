@@ -34,7 +34,7 @@ _HEADERS = {
 _MOST_SHOWN = 5
 
 
-class Problem(BaseModel):
+class ProblemDocument(BaseModel):
     type: str = "about:blank"
     title: str
     status: int
@@ -52,7 +52,7 @@ def headers_for(status: int) -> Mapping[str, str]:
 
 def problem(status: int, detail: str, field: str | None = None) -> Response:
     printable = detail.encode(errors="backslashreplace").decode()
-    body = Problem(title=HTTPStatus(status).phrase, status=status, detail=printable, field=field)
+    body = ProblemDocument(title=HTTPStatus(status).phrase, status=status, detail=printable, field=field)
     return Response(body.model_dump_json(exclude_none=True), status, headers_for(status), MEDIA_TYPE)
 
 

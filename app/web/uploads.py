@@ -44,7 +44,7 @@ async def save_upload(request: Request, target: Path) -> tuple[str | None, dict[
 
 
 async def receive_file(request: Request, target: Path, options: M) -> tuple[str | None, M]:
-    """Save the file. Returns its name, and the options with a form's fields added; the address's come first."""
+    """Save the file. Returns its name, and the options with a form's fields added; the address's win."""
     filename, fields = await save_upload(request, target)
     model = type(options)
     lists = {name for name, field in model.model_fields.items() if get_origin(field.annotation) is list}

@@ -17,11 +17,11 @@ def allowed(method, path):
     if path.startswith(("/v1/keys", "/v1/erasures")) or path.endswith("/log"):
         return {"admin"}
     events = path.endswith(("/exposures", "/outcomes"))
-    if path.startswith("/ofrep") or path.endswith(("/assign", "/assign-many", "/snapshot")):
+    if path.startswith("/ofrep") or path.endswith(("/assign", "/assign-many", "/snapshot", "/sql")):
         return EVERYONE - {"read"}
     if events and method == "post":
         return EVERYONE - {"read"}
-    if method == "get" and not events and not path.endswith("/sql"):
+    if method == "get" and not events:
         return EVERYONE - {"assign"}
     return {"analyst", "admin"}
 

@@ -1,4 +1,5 @@
 import io
+import json
 from datetime import UTC, datetime, timedelta, timezone
 
 import pyarrow.parquet as pq
@@ -150,9 +151,7 @@ def test_old_clusters_go_whole_and_only_once_they_are_quiet(api):
             "data": {"cluster": "s", "unit": "v"},
         },
         {"json": [{"cluster_id": "042", "unit_id": 2**53 + 1, "stalls": 2.5}]},
-        {
-            "content": '{"outcomes": [{"cluster_id": "042", "unit_id": 9007199254740993, "metrics": {"stalls": 2.5}}]}'
-        },
+        {"content": json.dumps({"outcomes": [unit("042", 2**53 + 1, metrics={"stalls": 2.5})]})},
     ],
     ids=["raw", "form", "records", "unlabelled batch"],
 )

@@ -19,12 +19,8 @@ from app.operations.housekeeping import keep_house
 from app.runtime import Runtime
 from app.settings import Settings
 from benchmarks.postgres import free_port
-from tests.support.api import assign, exported, make_experiment, ok, run_job
+from tests.support.api import ROWS, assign, exported, make_experiment, ok, run_job
 from tests.support.command import mixwell
-
-ROWS = "session_id,arm,y\n" + "".join(
-    f"s{n // 3},{'control' if n % 5 < 2 else 'new'},{n * 7 % 11}\n" for n in range(90)
-)
 
 
 def one_sentence(*args, **settings):

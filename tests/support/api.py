@@ -6,6 +6,9 @@ import secrets
 import time
 
 ARMS = ["control", "low", "high"]
+ROWS = "session_id,arm,y\n" + "".join(
+    f"s{n // 3},{'control' if n % 5 < 2 else 'new'},{n * 7 % 11}\n" for n in range(90)
+)
 
 
 def ok(response, status=200):
