@@ -1,0 +1,1 @@
+"""Pages for people. Views call the features' services, as the API's routes do."""

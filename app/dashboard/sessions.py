@@ -1,0 +1,42 @@
+"""Signed-in browsers. The database holds only hashes, and is what lets API processes share a session."""
+
+import hmac
+import secrets
+from datetime import timedelta
+
+from sqlalchemy import Connection, delete, insert, select
+
+from app.access.service import digest
+from app.dashboard.tables import sessions
+from app.db.columns import now
+
+LIFETIME = timedelta(hours=12)
+
+
+def new_token() -> str:
+    return secrets.token_urlsafe(32)
+
+
+def begin(conn: Connection, key: str) -> str:
+    """A new session for this API key. Returns the token that the browser keeps."""
+    token = new_token()
+    conn.execute(delete(sessions).where(sessions.c.expires_at <= now()))
+    conn.execute(
+        insert(sessions).values(digest=digest(token), key_digest=digest(key), expires_at=now() + LIFETIME)
+    )
+    return token
+
+
+def key_digest(conn: Connection, token: str) -> str | None:
+    """Of the key behind a session that has not expired. Whether that key is still live is the keyring's say."""
+    query = select(sessions.c.key_digest).where(sessions.c.digest == digest(token))
+    return conn.scalar(query.where(sessions.c.expires_at > now()))
+
+
+def end(conn: Connection, token: str) -> None:
+    conn.execute(delete(sessions).where(sessions.c.digest == digest(token)))
+
+
+def csrf_token(token: str) -> str:
+    """What forms carry. Only the cookie's holder can work it out, and it does not give the cookie away."""
+    return hmac.new(token.encode(errors="replace"), b"csrf", "sha256").hexdigest()

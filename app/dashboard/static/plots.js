@@ -1,0 +1,59 @@
+// Draws each [data-figure] with Plotly, which is fetched only when a page has one.
+"use strict";
+
+(() => {
+  const AXIS = { gridcolor: "#eceef2", linecolor: "#b9bfc9", zeroline: false, automargin: true, fixedrange: true };
+  const CONFIG = { displayModeBar: false, responsive: true };
+  const SHORT_TITLE_BELOW = 520;
+  let loading;
+
+  function load() {
+    loading ??= new Promise((resolve, reject) => {
+      if (window.Plotly) return resolve();
+      const script = Object.assign(document.createElement("script"), { onload: resolve, onerror: reject });
+      script.src = document.body.dataset.plotly;
+      document.head.append(script);
+    });
+    return loading;
+  }
+
+  function layoutOf(own, width) {
+    const xaxis = { ...AXIS, showline: true, ...own.xaxis };
+    if (width < SHORT_TITLE_BELOW) xaxis.title = { text: xaxis.title.text.split(":")[0] };
+    return {
+      font: { family: getComputedStyle(document.body).fontFamily, size: 13, color: "#3c4553" },
+      margin: { l: 8, r: 12, t: 8, b: 8 },
+      legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal", maxheight: 0.4 },
+      paper_bgcolor: "#fff",
+      plot_bgcolor: "#fff",
+      ...own,
+      xaxis,
+      yaxis: { ...AXIS, ...own.yaxis },
+    };
+  }
+
+  async function draw(root) {
+    const plots = [...root.querySelectorAll("[data-figure]")];
+    if (!plots.length) return;
+    await load();
+    for (const plot of plots) {
+      const { data, layout } = JSON.parse(plot.dataset.figure);
+      await Plotly.newPlot(plot, data, layoutOf(layout, plot.clientWidth), CONFIG);
+      plot.dataset.ready = "";
+    }
+  }
+
+  function fit(width) {
+    for (const plot of document.querySelectorAll("[data-ready]")) Plotly.relayout(plot, { width, autosize: !width });
+  }
+
+  document.documentElement.classList.add("drawn");
+  document.addEventListener("mixwell:added", (event) => draw(event.target));
+  document.addEventListener("mixwell:removing", (event) => {
+    for (const plot of event.target.querySelectorAll("[data-ready]")) Plotly.purge(plot);
+  });
+  // Paper is narrower than most screens, and printing sends no resize event.
+  addEventListener("beforeprint", () => fit(680));
+  addEventListener("afterprint", () => fit(null));
+  draw(document);
+})();

@@ -1,0 +1,180 @@
+"""A study's progress and its decisions, laid out for a page."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from app.core.notice import Notice
+from app.dashboard import formats
+from app.dashboard.forest import Forest, Mark
+from app.dashboard.sheets import Column, Link, Sheet
+from app.dashboard.templating import link
+from app.studies.replies import Decision, JudgedArm, Phase, Study
+from app.studies.schemas import RuleRequest
+from app.suggestions.goals import GuardrailRequest
+
+_PHASES = {"pilot": "Pilot", "main": "Main run", "validation": "Validation"}
+
+
+@dataclass(frozen=True)
+class Milestone:
+    title: str
+    state: Literal["done", "current", "ahead"]
+    detail: str | Link
+
+
+@dataclass(frozen=True)
+class Verdict:
+    decision: Decision
+    rule: RuleRequest
+    control: str
+
+    @property
+    def title(self) -> str:
+        return _PHASES[self.decision.phase]
+
+    @property
+    def headline(self) -> str:
+        return headline(self.decision.outcome, self.decision.winner)
+
+    @property
+    def notices(self) -> list[Notice]:
+        """Without those about an estimator that did not decide."""
+        return [n for n in self.decision.notices if n.estimator in (None, self.decision.estimator)]
+
+    def forests(self, arms: Sequence[JudgedArm]) -> Iterator[Forest]:
+        """The primary metric, then each guardrail with its bounds."""
+        titles = [f"{self.rule.metric}: {self.rule.direction} is better"]
+        titles += [
+            f"{guardrail.metric}: guardrail, {bounds(guardrail)}" for guardrail in self.rule.guardrails
+        ]
+        lines = [(), *((guardrail.at_least, guardrail.at_most) for guardrail in self.rule.guardrails)]
+        for index, title in enumerate(titles if arms else ()):
+            effects = [(arm.arm, arm.effects[index]) for arm in arms]
+            marks = [
+                Mark(
+                    arm,
+                    "",
+                    0,
+                    effect.estimate,
+                    effect.interval,
+                    remark=effect.unavailable,
+                    status=effect.status,
+                )
+                for arm, effect in effects
+            ]
+            drawn = tuple(bound for bound in lines[index] if bound is not None)
+            yield Forest(title, marks, effects[0][1].percent, mark_label=None, bounds=drawn)
+
+    @property
+    def sheet(self) -> Sheet:
+        names = ("segment", "arm", "arm_status", "metric", "percent", "estimate", "low", "high", "status")
+        scopes = [(None, self.decision.arms), *((part.value, part.arms) for part in self.decision.segments)]
+        rows = [
+            (
+                segment,
+                arm.arm,
+                arm.status,
+                e.metric,
+                e.percent,
+                e.estimate,
+                *(e.interval or (None, None)),
+                e.status,
+            )
+            for segment, arms in scopes
+            for arm in arms
+            for e in arm.effects
+        ]
+        return Sheet(self.decision.phase, self.title, [Column(name, name) for name in names], rows)
+
+
+def headline(outcome: str, winner: str | None) -> str:
+    return formats.words(outcome) if winner is None else f"Ship {winner}"
+
+
+def bounds(guardrail: GuardrailRequest) -> str:
+    unit = "%" if guardrail.percent else ""
+    ends = (("at least", guardrail.at_least), ("at most", guardrail.at_most))
+    return " and ".join(f"{words} {formats.short(end)}{unit}" for words, end in ends if end is not None)
+
+
+def verdicts(study: Study) -> list[Verdict]:
+    """The decision that stands, then the main run's if a validation has replaced it."""
+    decisions = {decision.phase: decision for decision in (study.decision, study.screening) if decision}
+    return [Verdict(decision, study.rule, study.arms[0]) for decision in decisions.values() if study.rule]
+
+
+def milestones(study: Study) -> list[Milestone]:
+    pilot, main, validation = study.phases
+    step = study.next[0].step if study.next else None
+    tuned = study.tuning and link("jobs", study.tuning.job_id, f"rho_t {formats.short(study.tuning.rho_t)}")
+    rule = study.rule and ("Fixed" if study.rule_fixed else "Stated")
+    served = f"Everyone gets {study.shipped or study.arms[0]}" if study.stage == "finished" else None
+    return [
+        _phase(pilot, step == "pilot" or (step, study.stage) == ("wait", "pilot"), study.stage != "draft"),
+        _milestone("Tuning", step == "tune" or study.stage == "tuning", tuned),
+        _milestone("Rule", step == "rule", rule),
+        _phase(main, step == "main" or _undecided(study, main), study.screening is not None),
+        _phase(
+            validation, step == "validation" or _undecided(study, validation), validation.state == "closed"
+        ),
+        _milestone("Ship", step in ("ship", "stop"), served),
+    ]
+
+
+def history(study: Study) -> Sheet:
+    columns = [Column("at", "When", "time"), Column("actor", "Who"), Column("detail", "What")]
+    return Sheet.of("history", "The record", columns, study.history)
+
+
+def phases(study: Study) -> Sheet:
+    columns = [
+        Column("name", "Phase"),
+        Column("state", "State", "state"),
+        Column("traffic", "Traffic reserved", "percent"),
+        Column("clusters", "Clusters", "count"),
+        Column("planned_clusters", "Planned", "count"),
+        Column("data", "Data"),
+        Column("design_id", "Design"),
+    ]
+    rows = [
+        (
+            _PHASES[p.name],
+            p.state,
+            p.traffic,
+            p.clusters,
+            p.planned_clusters,
+            _data(p),
+            p.design_id and link("designs", p.design_id),
+        )
+        for p in study.phases
+    ]
+    return Sheet("phases", "Phases", columns, rows)
+
+
+def _undecided(study: Study, phase: Phase) -> bool:
+    decided = study.decision is not None and study.decision.phase in (phase.name, "validation")
+    return _data(phase) is not None and not decided
+
+
+def _milestone(title: str, current: bool, result: str | Link | None) -> Milestone:
+    return Milestone(title, "current" if current else "done" if result else "ahead", result or "")
+
+
+def _phase(phase: Phase, current: bool, over: bool) -> Milestone:
+    title, data = _PHASES[phase.name], _data(phase)
+    if data is None:
+        return Milestone(
+            title, "current" if current else "ahead", "Skipped" if phase.state == "skipped" else ""
+        )
+    short = phase.planned_clusters is not None and phase.clusters < phase.planned_clusters
+    size = f"{phase.clusters:,}" + (f" of {phase.planned_clusters:,}" if short else "")
+    return Milestone(
+        title, "done" if over and not current else "current", Link(f"{size} clusters", data.href)
+    )
+
+
+def _data(phase: Phase) -> Link | None:
+    if phase.experiment is not None:
+        return link("experiments", phase.experiment)
+    return None if phase.dataset_id is None else link("datasets", phase.dataset_id)

@@ -1,0 +1,153 @@
+"""From a file to a dataset, and from a dataset to a tuning or an analysis."""
+
+import secrets
+from typing import Any
+
+from fastapi import Response
+from starlette.concurrency import run_in_threadpool
+
+from app.analyses import service as analyses
+from app.analyses.schemas import AnalysisRequest
+from app.dashboard import fields
+from app.dashboard.forms import Form, given
+from app.dashboard.route import TAKES_A_FILE, UseVisit, page_router
+from app.dashboard.sheets import Column, Sheet
+from app.dashboard.templating import address
+from app.dashboard.uploads import Upload
+from app.dashboard.visit import Action, Visit, redirect
+from app.datasets import service
+from app.datasets.options import DatasetOptions, parse_options
+from app.errors import Invalid, MixwellError, TooLarge
+from app.runtime import Runtime
+from app.schema import Paging, validate
+from app.tunings import service as tunings
+from app.tunings.schemas import TuningRequest
+from app.web.route import allow
+
+router = page_router()
+
+_CHOICES = ("cluster", "arm", "control", "unit", "layout", "decimal", "percent", "labels", "trim", "sheet")
+
+
+@router.get("/new/dataset", openapi_extra=allow("analyst"))
+def drop_page(visit: UseVisit) -> Response:
+    return visit.page("drop.html")
+
+
+@router.post("/new/dataset", openapi_extra=allow("analyst") | TAKES_A_FILE)
+async def receive_file(visit: UseVisit) -> Response:
+    token = secrets.token_hex(12)
+    upload = Upload.at(visit.runtime.settings, visit.caller, token)
+    upload.folder.mkdir(parents=True)
+    try:
+        filename = await visit.receive_file(upload.file)
+        if not upload.file.stat().st_size:
+            raise Invalid("This file is empty. Choose another." if filename else "Choose a file.")
+        upload.keep(filename or "upload")
+    except BaseException as error:
+        upload.discard()
+        if not isinstance(error, Invalid | TooLarge):
+            raise
+        error.field = "file"
+        visit.form = Form([("action", "upload")])
+        visit.form.error = error
+        return await run_in_threadpool(drop_page, visit)
+    return redirect(address("uploads", token))
+
+
+@router.get("/uploads/{token}", openapi_extra=allow("analyst"))
+def columns_page(token: str, visit: UseVisit) -> Response:
+    upload = Upload.at(visit.runtime.settings, visit.caller, token)
+    filename = upload.filename()
+    try:
+        options = _options(visit.form)
+    except MixwellError as error:
+        options, visit.form.error = DatasetOptions(), error
+    preview = service.preview(visit.runtime, upload.file, options)
+    if not visit.form.action:
+        visit.form = Form([("action", "save")])
+    if preview.problem and visit.form.error is None:
+        # A question about the file is no fault of the request, so the page's status stays 200.
+        visit.form.error, visit.form.refused = Invalid(preview.problem.message, preview.problem.field), False
+    sample = Sheet(
+        "sample", "The first rows", [Column(name, name) for name in preview.columns], preview.sample
+    )
+    return visit.page("columns.html", [sample], filename=filename, preview=preview)
+
+
+@router.post("/uploads/{token}", openapi_extra=allow("analyst"))
+def confirm_columns(token: str, visit: UseVisit) -> Response:
+    upload = Upload.at(visit.runtime.settings, visit.caller, token)
+
+    def save(form: Form) -> str:
+        name = form.text("name") or upload.filename()
+        if len(name) > 200:
+            raise Invalid("Give a name of up to 200 characters.", "name")
+        dataset = service.create(visit.runtime, upload.file, _options(form), name)
+        upload.discard()
+        return address("datasets", dataset.id)
+
+    def discard(_: Form) -> str:
+        upload.discard()
+        return "/new/dataset"
+
+    upload.filename()
+    if visit.form.typed("check"):
+        return columns_page(token, visit)
+    return visit.act({"save": save, "discard": discard}, lambda: columns_page(token, visit))
+
+
+@router.get("/datasets/{id}", openapi_extra=allow("read"))
+def dataset_page(id: str, visit: UseVisit) -> Response:
+    with visit.runtime.db.read() as conn:
+        dataset = service.get(conn, id)
+    return visit.page("dataset.html", dataset=dataset, pilots=datasets_with(visit, dataset.arms, but=id))
+
+
+@router.post("/datasets/{id}", openapi_extra=allow("analyst"))
+def act_on_dataset(id: str, visit: UseVisit) -> Response:
+    def delete(form: Form) -> str:
+        form.confirm()
+        service.remove(visit.runtime, id)
+        return "/datasets"
+
+    actions = job_actions(visit.runtime, {"dataset_id": id}) | {"delete": delete}
+    return visit.act(actions, lambda: dataset_page(id, visit))
+
+
+def job_actions(runtime: Runtime, source: dict[str, str]) -> dict[str, Action]:
+    """What can be done with a dataset, or with an experiment's log."""
+
+    def tune(form: Form) -> str:
+        request = validate(TuningRequest, fields.tuning_request(form, source))
+        return address("jobs", tunings.submit(runtime, request).id)
+
+    def analyse(form: Form) -> str:
+        request = validate(AnalysisRequest, fields.analysis_request(form, source))
+        return address("jobs", analyses.submit(runtime, request).id)
+
+    return {"tune": tune, "analyse": analyse}
+
+
+def datasets_with(
+    visit: Visit, arms: list[str], but: str | None = None, some: bool = False
+) -> list[tuple[str, str]]:
+    """Recent datasets that have these arms, or only `some` of them, as choices for a form."""
+    if not visit.may("analyst"):
+        return []
+    with visit.runtime.db.read() as conn:
+        recent = service.list_datasets(conn, Paging(limit=200)).items
+    return [
+        (dataset.id, f"{dataset.name or dataset.id} ({dataset.clusters:,} clusters)")
+        for dataset in recent
+        if set(dataset.arms) <= set(arms) and (some or len(dataset.arms) == len(arms)) and dataset.id != but
+    ]
+
+
+def _options(form: Form) -> DatasetOptions:
+    values: dict[str, Any] = {name: form.exact(name) for name in _CHOICES}
+    values |= {name: bool(form.typed(name)) for name in ("pad_rows", "exact_ids")}
+    values |= {name: form.integers(name) for name in ("skip_lines", "keep_lines")}
+    values |= {name: form.text(name) for name in ("encoding", "delimiter")}
+    values |= given(header_line=form.integer("header_line"), missing=form.items("missing", ","))
+    return parse_options(values | {"metric": list(form.picked("metric"))})

@@ -1,0 +1,49 @@
+"""Styles and scripts, and the page for an address that leads nowhere."""
+
+from fastapi import APIRouter, Request, Response
+from starlette.datastructures import Headers
+from starlette.routing import Match
+from starlette.types import Scope
+
+from app.dashboard import assets
+from app.dashboard.route import OPEN, PageRoute
+from app.errors import NotFound
+
+router = APIRouter(include_in_schema=False)
+
+
+@router.get("/static/{name}")
+def static_file(name: str, request: Request) -> Response:
+    if name not in assets.NAMES:
+        raise NotFound("There is no such file.")
+    asset = assets.asset(name)
+    # During an upgrade, an older process must not leave its copy under the newer one's address.
+    current = request.query_params.get("v") == asset.version
+    headers = {
+        "Cache-Control": "public, max-age=31536000, immutable" if current else "no-store",
+        "Content-Security-Policy": assets.POLICY,
+        "Vary": "Accept-Encoding",
+        "X-Content-Type-Options": "nosniff",
+    }
+    if "gzip" in request.headers.get("accept-encoding", ""):
+        return Response(asset.gzipped, 200, {**headers, "Content-Encoding": "gzip"}, asset.media_type)
+    return Response(asset.content, 200, headers, asset.media_type)
+
+
+class _ForBrowsers(PageRoute):
+    """Leaves programs, and every address of the API, to the API's own 404 and 405."""
+
+    def matches(self, scope: Scope) -> tuple[Match, Scope]:
+        browsing = scope.get("method") == "GET" and "text/html" in Headers(scope=scope).get("accept", "")
+        if not browsing or scope["path"].startswith(("/v1/", "/ofrep/")):
+            return Match.NONE, {}
+        return super().matches(scope)
+
+
+def nowhere(path: str) -> Response:
+    if path.endswith("/") and (trimmed := path.strip("/")).isalpha() and trimmed.isascii():
+        return Response(status_code=307, headers={"Location": f"/{trimmed}"})
+    raise NotFound("There is no page at this address. Check it, or start from the overview.")
+
+
+router.add_api_route("/{path:path}", nowhere, route_class_override=_ForBrowsers, openapi_extra=OPEN)

@@ -1,0 +1,75 @@
+"""A job: its progress while it runs, then its result."""
+
+import json
+
+from fastapi import Response
+from sqlalchemy import Connection
+
+from app.analyses import service as analyses
+from app.analyses.results import ANALYSIS
+from app.dashboard.findings import Findings
+from app.dashboard.forms import Form
+from app.dashboard.route import UseVisit, page_router
+from app.dashboard.sheets import Link
+from app.dashboard.templating import link
+from app.dashboard.trade_off import TradeOff
+from app.datasets import service as datasets
+from app.errors import NotFound
+from app.jobs import service
+from app.jobs.schemas import Job
+from app.studies import service as studies
+from app.tunings import service as tunings
+from app.tunings.schemas import TuningResult
+from app.web.route import allow
+
+router = page_router()
+
+_SHOWN_CHARACTERS = 50_000
+
+
+@router.get("/jobs/{id}", openapi_extra=allow("read"))
+def job_page(id: str, visit: UseVisit) -> Response:
+    with visit.runtime.db.read() as conn:
+        job = service.get(conn, id)
+        source = _source(conn, job)
+    if job.result is not None and job.kind in (tunings.KIND, studies.TUNING):
+        trade_off = TradeOff(TuningResult.model_validate(job.result))
+        return visit.page("tuning.html", trade_off.sheets, job=job, source=source, trade_off=trade_off)
+    if job.result is not None and job.kind in (analyses.KIND, studies.DECISION):
+        analysis = job.result["analysis"] if job.kind == studies.DECISION else job.result
+        choices = (visit.query(name) for name in ("metric", "scale", "estimator"))
+        if findings := Findings.of(ANALYSIS.validate_python(analysis), *choices):
+            return visit.page("analysis.html", findings.sheets, job=job, source=source, findings=findings)
+    return visit.page(
+        "job.html", job=job, source=source, request=_json(job.request), result=_json(job.result)
+    )
+
+
+@router.post("/jobs/{id}", openapi_extra=allow("analyst"))
+def act_on_job(id: str, visit: UseVisit) -> Response:
+    def cancel(_: Form) -> None:
+        with visit.runtime.db.write() as conn:
+            service.cancel(conn, id)
+
+    return visit.act({"cancel": cancel}, lambda: job_page(id, visit))
+
+
+def _source(conn: Connection, job: Job) -> Link | None:
+    """What the job works on, if that is still there."""
+    named = (job.request.get("pilot") or {}) if job.kind == tunings.KIND else job.request
+    if key := named.get("study"):
+        return link("studies", key)
+    if key := named.get("experiment"):
+        return link("experiments", key)
+    try:
+        dataset = datasets.get(conn, named.get("dataset_id") or "")
+    except NotFound:
+        return None
+    return link("datasets", dataset.id, dataset.name)
+
+
+def _json(value: object) -> str | None:
+    if value is None:
+        return None
+    text = json.dumps(value, indent=2, ensure_ascii=False)
+    return text if len(text) <= _SHOWN_CHARACTERS else f"{text[:_SHOWN_CHARACTERS]}\n… The API has the rest."
