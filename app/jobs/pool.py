@@ -6,8 +6,8 @@ import secrets
 import threading
 import time
 import traceback
-from collections.abc import Callable
-from concurrent.futures import CancelledError
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 P = ParamSpec("P")
+T = TypeVar("T")
 R = TypeVar("R")
 
 MAX_ATTEMPTS = 3
@@ -96,6 +97,11 @@ class Pool:
             except PoolLost:
                 time.sleep(1)
         raise Unavailable("No worker could do this. Check /readyz and the workers' memory, then try again.")
+
+    def map(self, chunk: Callable[[T], R], items: Sequence[T], *, until: float) -> list[R]:
+        """The runner of a request that waits: no progress is reported, and nothing is saved for a restart."""
+        with ThreadPoolExecutor(max(self.workers, 1)) as threads:
+            return list(threads.map(partial(self.call, chunk), items))
 
     def _connect(self) -> "Client":
         from distributed import Client  # a second of importing that assignment need not wait for
