@@ -57,7 +57,7 @@ def run(seed: int, sessions: int, browse: bool) -> None:
         api = stack.enter_context(server.client())
         platform = Platform(api, KEY, rng)
         study, tuning = _study(console, platform, rule, seed)
-        with _progress(console, "Replaying the same sessions, randomized per video and per session"):
+        with _progress(console, "Replaying per video and per session"):
             traffic = Sessions.joined(platform.played)
             plain = {
                 name: _instead(rule, traffic, rho_t, rng)
@@ -85,7 +85,8 @@ def _study(console: Console, platform: Platform, rule: RuleRequest, seed: int) -
         platform.serve(pilot, advance)
     with _progress(console, "Tuning the design") as advance:
         # Spillover is taken to depend on the share of high-data players, which is nearly true.
-        asked = call(api, "POST", f"{_PATH}/tune", {"slopes": {"groups": body["groups"]}})
+        options = {"slopes": {"groups": body["groups"]}, "replications": 100}  # replayed only if it is small
+        asked = call(api, "POST", f"{_PATH}/tune", options)
         tuning = TuningResult.model_validate(_wait(api, asked["job_id"], advance))
     call(api, "POST", f"{_PATH}/main")
     study = _phase(console, platform, "Main run", rule.clusters)

@@ -12,6 +12,7 @@ from app.core.estimation.cells import CellTable
 from app.core.notice import Notice
 from app.core.runner import Runner, Stage
 from app.datasets import service as datasets
+from app.datasets.schemas import Dataset
 from app.datasets.sources import Source, describe, open_source, shared_clusters
 from app.db.engine import Database
 from app.errors import Conflict, Invalid, NotFound
@@ -97,7 +98,24 @@ def open_upload(conn: Connection, state: State, name: PhaseName, dataset_id: str
     close(conn, state)
     phase = state.record.phases[name]
     phase.source, phase.clusters = Source(dataset_id=dataset_id), dataset.clusters
+    phase.notices = [] if name == "pilot" else list(_caveats(conn, state, dataset, planned))
     return f"on the dataset {dataset_id}, of {dataset.clusters:,} clusters"
+
+
+def _caveats(conn: Connection, state: State, dataset: Dataset, planned: int) -> Iterator[Notice]:
+    """What the study cannot vouch for in data that were gathered outside it."""
+    if dataset.clusters > planned:
+        yield Notice(
+            "larger_than_planned",
+            f"The dataset has {dataset.clusters:,} clusters where {planned:,} were planned, and all were "
+            "used. The level holds only if its size was chosen without looking at its outcomes.",
+        )
+    if any(e.action == "rule" and e.at > dataset.created_at for e in store.history(conn, state.key)):
+        yield Notice(
+            "rule_after_data",
+            "The rule was stated after the dataset was uploaded. The level holds only if it was chosen "
+            "without looking at the outcomes.",
+        )
 
 
 def require_fresh_upload(runtime: Runtime, state: State, dataset_id: str) -> None:

@@ -96,7 +96,11 @@ def tune(runtime: Runtime, caller: Principal, key: str, request: TuneRequest) ->
         state = store.load(conn, key)
         order.require(state, "tune")
         tuning = _tuning_request(conn, state, request)
-        tunings.check(conn, runtime.settings, tuning)
+        try:
+            tunings.check(conn, runtime.settings, tuning)
+        except Invalid as error:  # a tuning's pilot.metric is this request's metric
+            field = "metric" if error.field == "pilot.metric" else error.field
+            raise Invalid(error.message.replace("pilot.metric", "metric"), field) from None
     with store.changing(runtime.db, key) as (conn, state):
         order.require(state, "tune")
         job_id = _submit(conn, runtime, state, caller, "tuning", TuningJob(study=key, tuning=tuning))

@@ -11,6 +11,7 @@ from sqlalchemy import Connection, Row, insert, select, update
 
 from app.core.decision.validation import Screening
 from app.core.estimation.slopes import SlopeSpec
+from app.core.notice import Notice
 from app.datasets.sources import Source
 from app.db.columns import now
 from app.db.engine import Database
@@ -32,6 +33,7 @@ class PhaseRecord(BaseModel):
     estimator: Estimator = "dm"
     source: Source | None = None  # set when it starts
     clusters: int | None = None  # set when it closes
+    notices: list[Notice] = []  # that its decision will carry
 
 
 class Pending(BaseModel):

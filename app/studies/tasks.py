@@ -9,14 +9,12 @@ from app.analyses.service import run_analysis
 from app.core.decision.evidence import apply_rule
 from app.core.decision.validation import Screening
 from app.core.estimation.results import Analysis
-from app.core.notice import Notice
 from app.core.runner import Stage
 from app.errors import Conflict
 from app.jobs.driver import Handler, JobContext
 from app.roles import Principal
 from app.studies import phases, store
 from app.studies.replies import DecisionResult, Tuned
-from app.studies.schemas import PhaseName
 from app.studies.service import DECISION, TUNING, DecisionJob, TuningJob
 from app.studies.store import State
 from app.studies.wording import to_decision
@@ -59,7 +57,7 @@ def decision(job: JobContext) -> DecisionResult:
     scopes = apply_rule(rule.resolve(), analysis, estimator)
     decided = to_decision(rule, phase, estimator, scopes, analysis)
     decided.job_id = job.id
-    decided.notices = [*notices, *_size_notices(state, phase, analysis), *decided.notices]
+    decided.notices = [*notices, *state.record.phases[phase].notices, *decided.notices]
     with _handing_in(job, request.study) as (conn, state, caller):
         if caller is not None:
             phases.close(conn, state)
@@ -97,15 +95,6 @@ def _require_complete(request: DecisionJob, analysis: Analysis, planned: int) ->
                 f"{missing:.0%} of the units have no outcome for {metric!r}. Post them and decide again, or "
                 "decide with accept_missing if they will never come."
             )
-
-
-def _size_notices(state: State, phase: PhaseName, analysis: Analysis) -> Iterator[Notice]:
-    if analysis.clusters > (planned := state.planned(phase) or 0):
-        yield Notice(
-            "larger_than_planned",
-            f"The dataset has {analysis.clusters:,} clusters where {planned:,} were planned, and all were "
-            "used. The level holds only if its size was chosen without looking at its outcomes.",
-        )
 
 
 HANDLERS: dict[str, Handler] = {TUNING: tuning, DECISION: decision}

@@ -44,7 +44,7 @@ def to_decision(
             "estimates cannot be trusted. Find where units were lost."
         )
         return Decision(**common, outcome="no_claim", summary=summary)
-    whole, summary = scopes[0].verdict, _summary(rule, scopes[0].verdict)
+    whole, summary = scopes[0].verdict, _summary(rule, scopes[0].verdict, analysis.mixed)
     if analysis.mixed:
         summary += " This is screening: arms shared clusters, so only a validation can confirm it."
     return Decision(
@@ -68,13 +68,14 @@ def to_decision(
     )
 
 
-def _summary(rule: RuleRequest, verdict: Verdict) -> str:
+def _summary(rule: RuleRequest, verdict: Verdict, screening: bool) -> str:
     guarded = " within the guardrails" if rule.guardrails else ""
     for judged in verdict.arms:
         if judged.arm == verdict.winner and judged.primary.interval is not None:
             low, high = judged.primary.interval
             change = f"{judged.primary.estimate:+.3g} (from {low:+.3g} to {high:+.3g})"
-            return f"Ship {judged.arm!r}: it changes {rule.metric!r} by {change}{guarded}."
+            lead = f"{judged.arm!r} leads" if screening else f"Ship {judged.arm!r}"
+            return f"{lead}: it changes {rule.metric!r} by {change}{guarded}."
     if verdict.outcome == "keep_control":
         return f"Keep control: every arm is shown to give no worthwhile gain in {rule.metric!r}{guarded}."
     return f"Not enough evidence: no arm is shown to improve {rule.metric!r}{guarded}, and some still might."

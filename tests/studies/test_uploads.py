@@ -38,8 +38,11 @@ def test_a_study_of_uploads_decides_for_each_segment(sqlite_study):
 def test_a_cluster_uniform_main_run_is_confirmed_and_ships(sqlite_study):
     study = sqlite_study
     study.tuned_on_upload()
-    ok(study.post("main", dataset_id=study.upload(120, mixed=False)))
+    dataset_id = study.upload(120, mixed=False)
+    ok(study.rule(level=0.1))
+    ok(study.post("main", dataset_id=dataset_id))
     decided = study.finish("decide")
+    assert decided["decision"]["notices"][0]["code"] == "rule_after_data"
     assert (decided["decision"]["claim"], decided["next"][0]["step"]) == ("confirmed", "ship")
     result = wait_for(study.api, {"id": decided["decision"]["job_id"]})["result"]
     assert result["decision"] == decided["decision"]
