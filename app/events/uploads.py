@@ -109,6 +109,9 @@ def _wide(
         else [c for c in table.columns if fold(c.name) in _NOT_OUTCOMES or c.name.startswith("segment_")]
     )
     numbers = find_numbers(db, table, options.metric, [*ids, *others])
+    if numbers.doubts:  # a batch is stored whole or not at all
+        doubt = numbers.doubts[0]
+        raise Invalid(f"{doubt} To store only other columns, name them in the option metric.", doubt.field)
     notices += numbers.notices
     if not numbers.usable:
         columns = listed(column.name for column in table.columns)

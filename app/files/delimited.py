@@ -64,6 +64,8 @@ def _rows(path: Path, dialect: _Dialect, reading: Reading, *, strict: bool) -> I
     line = 1
     try:
         for fields in parser:
+            if strict and parser.line_num > line:
+                _note_swallowed_rows(line, parser.line_num, fields, dialect, reading)
             if line >= first and line not in skipped:
                 yield line, fields
             line = parser.line_num + 1
@@ -74,6 +76,18 @@ def _rows(path: Path, dialect: _Dialect, reading: Reading, *, strict: bool) -> I
                 f'twice (""), or set skip_lines={line}.',
                 "skip_lines",
             ) from None
+
+
+def _note_swallowed_rows(
+    first: int, last: int, fields: list[str], dialect: _Dialect, reading: Reading
+) -> None:
+    """Two stray quotes make one valid field of all the rows between them."""
+    inside = sum(field.count(dialect.delimiter) for field in fields if "\n" in field or "\r" in field)
+    if inside == (last - first) * (len(fields) - 1) and all(
+        n.code != "quoted_lines" for n in reading.notices
+    ):
+        message = f"Lines {first} to {last} are one row, since a quoted value spans them."
+        reading.note("quoted_lines", f"{message} If they are separate rows, remove the quotes.")
 
 
 def _head(path: Path, dialect: _Dialect, reading: Reading) -> list[Row]:

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from app.errors import Invalid
+from app.files.names import shown
 from app.files.table import Reading
 from app.files.unpack import BLOCK, FORMATS
 
@@ -105,8 +106,10 @@ def _guess(sample: bytes, reading: Reading) -> tuple[str, str]:
         reading.guess("encoding", "utf-8", "The text is UTF-8, but for some bytes that were read as cp1252.")
         return "utf-8", _STRAY
     encoding = "cp1252" if _looks_western(sample) else _detect(sample)
-    example = sample.decode(encoding, "replace").split()[:1]
-    reading.guess("encoding", encoding, f"The text is not UTF-8. Read as {encoding}, it has {example[0]!r}.")
+    example = next((word for word in sample.decode(encoding, "replace").split(" ") if not word.isascii()), "")
+    reading.guess(
+        "encoding", encoding, f"The text is not UTF-8. Read as {encoding}, it has {shown(example)}."
+    )
     return encoding, "strict"
 
 

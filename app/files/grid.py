@@ -89,20 +89,42 @@ class Body:
 
     def rows(self, rows: Iterable[Row]) -> Iterator[Row]:
         width, markers, start = len(self.keys), self.header.markers, self.header.line
+        totals: list[Row] = []  # held back: if data follows, they were data too
         for line, fields in rows:
             if line <= start:
                 continue
             first = fields[0].strip().lower() if len(fields) == width else ""
             if first in markers or first[0] in REMARK_STARTS:
                 if kind := self._not_data(line, fields):
-                    self._leave_out(kind, line)
+                    self._set_aside(kind, (line, fields), totals)
                     continue
                 fields = self._fitted(line, fields)
-            yield line, fields if self.order is None else [fields[i] for i in self.order]
+            if totals:
+                yield from ((at, self._ordered(self._fitted(at, held))) for at, held in totals)
+                totals.clear()
+            yield line, self._ordered(fields)
+        self._close(totals)
         for kind, count in self.counts.items():
             more = f" and {count - 5:,} more" if count > 5 else ""
             where = f"{self.place}{'s' * (count > 1)} {listed(self.lines[kind])}{more}"
             self.reading.note(kind, f"Left out as {_LEFT_OUT[kind]}: {where}.")
+
+    def _ordered(self, fields: list[str]) -> list[str]:
+        return fields if self.order is None else [fields[i] for i in self.order]
+
+    def _set_aside(self, kind: str, row: Row, totals: list[Row]) -> None:
+        if kind == "totals":
+            totals.append(row)
+            return
+        if kind == "repeated_header":
+            self._close(totals)
+        self._leave_out(kind, row[0])
+
+    def _close(self, totals: list[Row]) -> None:
+        """An export ends here, so the rows held back were its totals."""
+        for line, _ in totals:
+            self._leave_out("totals", line)
+        totals.clear()
 
     def _leave_out(self, kind: str, line: int) -> None:
         self.counts[kind] += 1

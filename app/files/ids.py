@@ -76,7 +76,7 @@ def _tests(table: Table, column: Column) -> list[tuple[str, str]]:
             ("rounded", rounded if column.kind != "real" else "regexp_matches(id, '[.e]|inf')"),
             ("escaped_ids", f"trim(id, {literal(_SPACES)}) != trim(written, {literal(_SPACES)})"),
             ("ids_like_missing", "id IN ('NA', 'NaN', 'nan', 'NULL', 'null', 'None', '#N/A', '\\N')"),
-            ("ids_like_numbers", r"regexp_full_match(id, '\d+\.0+|\de\+\d+')"),
+            ("ids_like_numbers", r"regexp_full_match(id, '\d+\.\d+|\de\+\d+')"),
         ]
     if table.options.trim is None:
         tests.append(("padded_ids", f"id != trim(id, {literal(_SPACES)})"))
@@ -95,8 +95,8 @@ _REMARKS = {
     "Set exact_ids=true to keep ids as written.",
     "ids_like_missing": "{id} was taken as an id like any other ({count:,} in all). "
     "If it marks a missing {role}, remove those rows.",
-    "ids_like_numbers": "the id {id} was kept as written ({count:,} in all), so it is not the same id as "
-    "that number in plain digits.",
+    "ids_like_numbers": "the id {id} was kept as written ({count:,} in all), so it differs from any other "
+    "spelling of that number.",
     "padded_ids": "the id {id} keeps the spaces around it ({count:,} in all). Set trim=true to drop them.",
 }
 

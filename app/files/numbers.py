@@ -36,6 +36,7 @@ class Number:
 class Numbers:
     usable: list[Number] = field(default_factory=list)
     unusable: dict[str, str] = field(default_factory=dict)  # why each other column is no metric
+    doubts: list[Invalid] = field(default_factory=list)  # about columns that were meant as numbers
     notices: list[Notice] = field(default_factory=list)
 
 
@@ -54,6 +55,26 @@ class _Plain(dict[str, _Seen]):
     """The forms of a column that a program wrote, which a cast alone reads."""
 
 
+@dataclass
+class _Survey:
+    """The forms in a table's columns, each counted when it is first needed."""
+
+    db: Engine
+    table: Table
+    taken: Sequence[Column]
+    counted: dict[Column, _Forms] = field(default_factory=dict)
+
+    def forms(self, column: Column) -> _Forms:
+        if column.kind == "text" and column not in self.counted:
+            self.counted[column] = _survey(self.db, self.table, column)
+        return self.counted.get(column, {})
+
+    def marks(self) -> set[str]:
+        """The decimal marks that the file's numeric columns show, whether or not they are metrics."""
+        columns = (c for c in self.table.columns if c not in self.taken and not names.is_id(c.name))
+        return {mark for forms in map(self.forms, columns) if "text" not in forms for mark in _marks(forms)}
+
+
 class _NotNumbers(Invalid):
     """A column of something else, which is nothing to remark on."""
 
@@ -64,15 +85,16 @@ def find_numbers(
     """Read the `wanted` columns, refusing any doubt; or else all that are numeric, setting doubts aside."""
     found = Numbers()
     chosen = _named(table, wanted, taken) if wanted else _candidates(table, taken, found)
-    forms = {column: _survey(db, table, column) for column in chosen if column.kind == "text"}
-    doubts: list[Invalid] = []
+    survey = _Survey(db, table, taken)
     for column, name in chosen.items():
         notices: list[Notice] = []
         try:
-            sql = _from_text(table, column, forms, notices) if column in forms else _from_typed(table, column)
+            sql = _from_text(survey, column, notices) if column.kind == "text" else _from_typed(table, column)
             number = _measure(db, table, column, name, sql)
             if not (number.count or allow_empty):
                 raise _NotNumbers(f"Column {shown(column.name)} has no values. Check the export.", "metric")
+            if not 0 <= number.low <= number.high <= 1:
+                _refuse_truths(table, column, survey.forms(column))
             found.usable.append(number)
             found.notices += [Notice(notice.code, notice.message, name) for notice in notices]
         except Invalid as doubt:
@@ -80,14 +102,14 @@ def find_numbers(
                 raise Invalid(doubt.message, doubt.field) from None
             found.unusable[name] = doubt.message
             if not isinstance(doubt, _NotNumbers):
-                doubts.append(doubt)
+                found.doubts.append(doubt)
                 found.notices.append(Notice("column_left_out", f"{doubt} Until then it is no metric.", name))
-    if doubts and not found.usable:
-        raise doubts[0]
+    if found.doubts and not found.usable:
+        raise found.doubts[0]
     return found
 
 
-def _named(table: Table, wanted: Sequence[str], taken: Sequence[Column | None]) -> dict[Column, str]:
+def _named(table: Table, wanted: Sequence[str], taken: Sequence[Column]) -> dict[Column, str]:
     chosen = {table.named(name, "metric"): name for name in wanted}
     for column in chosen:
         if column in taken:
@@ -95,7 +117,7 @@ def _named(table: Table, wanted: Sequence[str], taken: Sequence[Column | None]) 
     return chosen
 
 
-def _candidates(table: Table, taken: Sequence[Column | None], found: Numbers) -> dict[Column, str]:
+def _candidates(table: Table, taken: Sequence[Column], found: Numbers) -> dict[Column, str]:
     chosen, every = {}, [column.name for column in table.columns]
     for column in (column for column in table.columns if column not in taken):
         name = shown(column.name)
@@ -147,7 +169,8 @@ def _is_words(forms: _Forms) -> bool:
     numbers = sum(seen.count for form, seen in forms.items() if form in spelling.NUMERIC)
     # A lone F or N is more often a sex or a region than half of a truth value.
     truths = forms["true"].count + forms["false"].count if {"true", "false"} <= forms.keys() else 0
-    with_unit = re.fullmatch(r"\W?[\d.,]+ ?[^\W\d]{1,8}(/\w+)?", forms["text"].example)
+    # 12 kg and 1.5s are numbers with a unit; 4g and 1080p are names.
+    with_unit = re.fullmatch(r"\W?\d+([.,]\d+ ?| )[^\W\d]{1,8}(/\w+)?", forms["text"].example)
     return numbers + truths < forms["text"].count and not with_unit
 
 
@@ -159,8 +182,8 @@ def _from_typed(table: Table, column: Column) -> str:
     return f"CASE WHEN NOT (isnan({sql}) OR {listed_as_missing}) THEN {sql} END"
 
 
-def _from_text(table: Table, column: Column, every: Mapping[Column, _Forms], notices: list[Notice]) -> str:
-    forms, sql, name = every[column], column.sql, shown(column.name)
+def _from_text(survey: _Survey, column: Column, notices: list[Notice]) -> str:
+    table, forms, sql, name = survey.table, survey.forms(column), column.sql, shown(column.name)
     _refuse_words(table, column, forms)
     if gaps := [forms[form] for form in ("missing", "error") if form in forms]:
         count, examples = sum(seen.count for seen in gaps), listed(seen.example for seen in gaps)
@@ -168,7 +191,7 @@ def _from_text(table: Table, column: Column, every: Mapping[Column, _Forms], not
         notices.append(Notice("missing", message))
     signs = frozenset[str]().union(*(seen.signs for form, seen in forms.items() if form in spelling.PATTERNS))
     scale = _scale(table, column, signs, forms, notices)
-    commas = _decimal_mark(table, column, every, notices) == "comma"
+    commas = _decimal_mark(survey, column, notices) == "comma"
     if isinstance(forms, _Plain) and not commas:
         return f"nullif(try_cast({sql} AS DOUBLE), 'nan'::DOUBLE)"
     return spelling.value(sql, table.options.missing, commas=commas) + scale
@@ -181,6 +204,15 @@ def _refuse_words(table: Table, column: Column, forms: _Forms) -> None:
             f"set the option missing to that text, or skip_lines={seen.line}."
         )
         raise (_NotNumbers if _is_words(forms) else Invalid)(message, "missing")
+
+
+def _refuse_truths(table: Table, column: Column, forms: _Forms) -> None:
+    if seen := forms.get("true") or forms.get("false"):
+        raise Invalid(
+            f"On {table.where(seen.line, column)}, {shown(seen.example)} is among other numbers, so it "
+            "could be 0 or 1, or mark a gap. Write the number, or set the option missing to that text.",
+            "missing",
+        )
 
 
 def _scale(table: Table, column: Column, signs: frozenset[str], forms: _Forms, notices: list[Notice]) -> str:
@@ -204,15 +236,15 @@ def _marks(forms: _Forms) -> set[str]:
     return {mark for mark in ("point", "comma") if mark in forms or f"grouped_{mark}" in forms}
 
 
-def _decimal_mark(table: Table, column: Column, every: Mapping[Column, _Forms], notices: list[Notice]) -> str:
+def _decimal_mark(survey: _Survey, column: Column, notices: list[Notice]) -> str:
+    table, forms = survey.table, survey.forms(column)
     if table.options.decimal:
         return table.options.decimal
-    forms = every[column]
+    doubtful = forms.get("comma_or_thousands") or forms.get("point_or_thousands")
     own = _marks(forms)
-    marks = own or {mark for other in every.values() if "text" not in other for mark in _marks(other)}
+    marks = survey.marks() if doubtful and not own else own
     # Programs write 1.234 for a little over one. Only a file from where commas are decimals may not.
     continental = table.guesses.get("delimiter") == "semicolon" or table.options.delimiter == ";"
-    doubtful = forms.get("comma_or_thousands") or forms.get("point_or_thousands")
     if "comma_or_thousands" not in forms and not own:
         if not marks and not continental:
             marks = {"point"}

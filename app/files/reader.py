@@ -1,5 +1,6 @@
 """The one reader: any file that holds a table, told from its bytes."""
 
+import os
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -28,8 +29,8 @@ def read_table(
 
     `named` are the columns that the user asked for, which help to find the header.
     """
-    if not path.is_file():
-        raise Invalid(f"There is no file at {path}. Check the path.")
+    if not path.is_file() or not os.access(path, os.R_OK):
+        raise Invalid(f"There is no file that can be read at {path}. Check the path.")
     own = Path(tempfile.mkdtemp(prefix="read-", dir=folder))
     reading = Reading(options, own, limits, names.expected(named))
     table = _read(path, reading)

@@ -20,14 +20,15 @@ BLOCK = 4 * 2**20
 _MAX_LAYERS = 3
 # Tables pack to a tenth or so, and deflate cannot pass 1,032. Far past any table, the limit is judged from
 # the rate so far, so that the refusal does not wait for gigabytes to be written.
-_BOMB_RATIO, _BOMB_AFTER = 200, 64 * 2**20
+_BOMB_RATIO, _BOMB_AFTER = 50, 64 * 2**20
 
 _STREAMS: dict[bytes, Callable[[IO[bytes]], BufferedIOBase]] = {
     b"\x1f\x8b": lambda packed: gzip.GzipFile(fileobj=packed),
     b"\xfd7zXZ\x00": lzma.LZMAFile,
     **{b"BZh%d1AY&SY" % level: bz2.BZ2File for level in range(1, 10)},
 }
-_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_WORKBOOK_PART = "xl/workbook.xml"
+_FOREIGN_PARTS = {"xl/workbook.bin": "a binary workbook", "content.xml": "in OpenDocument format"}
 _FOREIGN = {
     b"%PDF-": "a PDF document",
     b"\x89PNG": "an image",
@@ -96,7 +97,9 @@ def _unzip(path: Path, target: Path, reading: Reading) -> bool:
     """Extract an archive's one file; or, for a workbook, check its size and return False."""
     with zipfile.ZipFile(path) as archive:
         members = [m for m in archive.infolist() if not m.is_dir() and not m.filename.startswith("__MACOSX/")]
-        workbook = any(member.filename in _WORKBOOK_PARTS for member in members)
+        if foreign := [_FOREIGN_PARTS[m.filename] for m in members if m.filename in _FOREIGN_PARTS]:
+            raise Invalid(f"The file is {foreign[0]}. {FORMATS}")
+        workbook = any(member.filename == _WORKBOOK_PART for member in members)
         limit = reading.limits.workbook if workbook else reading.limits.upload
         if sum(member.file_size for member in members) > limit:
             raise _too_large(f"Unpacked, the {'workbook' if workbook else 'file'} is", limit)

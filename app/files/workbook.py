@@ -37,13 +37,11 @@ def _check_extent(path: Path, limit: int) -> None:
     """Refuse a sheet whose few, far-flung cells would take more memory than a full one within the limit."""
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
-            if not re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-                continue
             columns = rows = 0
             with archive.open(name) as stream:
                 while block := stream.read(BLOCK):
                     # Cells that hold only a format close themselves, and calamine passes over them.
-                    cells = re.findall(rb'\br="([A-Z]{1,3})(\d{1,7})"[^>/]*>', block)
+                    cells = re.findall(rb"r=.([A-Z]{1,3})(\d{1,10})[\"'][^>/]*>", block)
                     columns = max([columns, *map(_column_number, {letters for letters, _ in cells})])
                     rows = max([rows, *(int(row) for _, row in cells)])
             if columns * rows * _BYTES_PER_CELL > 2 * limit:

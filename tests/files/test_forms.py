@@ -64,6 +64,7 @@ TEXT = {
     "utf-32": (CLEAN.encode("utf-32"), ""),
     "excel unicode text": (text(delimiter="\t", lineterminator="\r\n").encode("utf-16"), "delimiter"),
     "cp1252": (CLEAN.encode("cp1252"), "encoding"),
+    "a stray space above": (b"\xa0\n" + CLEAN.encode(), "encoding"),
     "a stray byte": (CLEAN.encode().replace("ü".encode(), b"\xfc", 1), "encoding"),
     "crlf": (text(lineterminator="\r\n"), ""),
     "cr": (text(lineterminator="\r"), ""),

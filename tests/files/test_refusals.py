@@ -28,6 +28,7 @@ CASES = {
     ),
     "both marks": (TOP + 'b,t,1.5\nb,t,"2,5"\nb,t,1.234\n', "line 5|decimal", {"decimal": "point"}, 6.234),
     "a word among numbers": (TOP + "b,t,2\nb,t,about 3\n", "line 4|'about 3'", {"missing": ["about 3"]}, 3),
+    "a no among numbers": (TOP + "b,t,5\nb,t,n\n", "line 4|0 or 1", {"missing": ["n"]}, 6),
     "infinity": (TOP + "b,t,-Inf\n", "line 3|finite", {"missing": ["-inf"]}, 1),
     "past a double": (TOP + "b,t,1e999\n", "line 3|limit", {"skip_lines": [3]}, 1),
     "underscores": (TOP + "b,t,1_0\n", "line 3|'1_0'", {"skip_lines": [3]}, 1),
@@ -51,7 +52,7 @@ CASES = {
         3,
     ),
     "arm in two cases": (
-        TOP * 1 + "a,control,1\nb,Control,2\n",
+        TOP + "a,control,1\nb,Control,2\n",
         "line 4|labels=merge",
         {"labels": "merge"},
         4,
@@ -148,9 +149,22 @@ def test_a_word_far_down_a_large_file_is_found(tmp_path):
     refusal(tmp_path, TOP + "session,treated,2.5\n" * 20_000 + "b,treated,oops\n", "line 20003|'oops'")
 
 
+def test_rows_that_only_look_like_totals_are_kept(tmp_path):
+    reduced = reduce(
+        tmp_path, "arm,cluster,y\naverage,1,\ncontrol,1,2\nTotal,,2\narm,cluster,y\naverage,2,3\n"
+    )
+    assert (reduced.rows, codes(reduced)) == (3, {"totals", "repeated_header"})
+
+
+def test_rows_between_two_stray_quotes_are_remarked_on(tmp_path):
+    reduced = reduce(tmp_path, 'cluster,arm,y,tv\na,control,1,"big\nb,t,2,\nc,t,3,55"\nd,t,4,\n')
+    assert reduced.rows == 2
+    assert "Lines 2 to 4" in reduced.notices[0].message
+
+
 def test_another_column_shows_the_decimal_mark(tmp_path):
     assert total(reduce(tmp_path, "cluster;arm;y;z\na;control;1.234;0,5\n")) == 1234
-    assert total(reduce(tmp_path, 'cluster,arm,y,z\na,control,"1,234",0.5\n')) == 1234
+    assert total(reduce(tmp_path, 'cluster,arm,y,z\na,control,"1,234",0.5\n', metric=["y"])) == 1234
     assert total(reduce(tmp_path, "cluster,arm,y\na,control,1.234\n")) == 1.234
 
 
