@@ -1,10 +1,8 @@
 """Opening and closing a phase, on live traffic or on an upload, and keeping its clusters fresh."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
 
 from sqlalchemy import Connection
 
@@ -18,14 +16,10 @@ from app.db.engine import Database
 from app.errors import Conflict, Invalid, NotFound
 from app.experiments import service as experiments
 from app.files.names import listed
-from app.jobs.pool import Pool
 from app.runtime import Runtime
 from app.studies import store
 from app.studies.schemas import PhaseName
 from app.studies.store import TITLES, State
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 
 def count(conn: Connection, state: State, name: PhaseName) -> int:
@@ -120,7 +114,7 @@ def _caveats(conn: Connection, state: State, dataset: Dataset, planned: int) -> 
 
 def require_fresh_upload(runtime: Runtime, state: State, dataset_id: str) -> None:
     """Refuse a dataset that has a cluster of an earlier phase. It waits while workers compare ids."""
-    runner = _Waiting(runtime.pool)
+    runner = runtime.pool
     with runtime.scratch() as folder:
         table = open_source(runtime, Source(dataset_id=dataset_id), runner, folder).table
         for name, phase in state.record.phases.items():
@@ -174,13 +168,3 @@ def _shared(runtime: Runtime, table: CellTable, earlier: Source, runner: Runner,
     except NotFound:
         return None
     return shared_clusters(table, open_source(runtime, earlier, runner, folder).table, runner, folder)
-
-
-@dataclass(frozen=True)
-class _Waiting:
-    """Runs chunks on workers, outside any job."""
-
-    pool: Pool
-
-    def map(self, chunk: Callable[[T], R], items: Sequence[T], *, until: float) -> list[R]:
-        return [self.pool.call(chunk, item) for item in items]
