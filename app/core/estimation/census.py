@@ -26,7 +26,7 @@ class Census(Sums):
 
     @classmethod
     def of(cls, block: Block, rows: int = 0) -> Self:
-        sizes, clusters = np.unique(block.sizes.astype(np.int64), return_counts=True)
+        sizes, clusters = _tally(block.sizes.astype(np.int64))
         row = block.row if rows else None
         return cls(
             dict(zip(sizes.tolist(), clusters.tolist(), strict=True)),
@@ -62,6 +62,13 @@ class Census(Sums):
         return SizeProfile(
             mean, variance, int(sizes[0]), median, p90, p99, int(sizes[-1]), effective, _binned(sizes, counts)
         )
+
+
+def _tally(sizes: Ints) -> tuple[Ints, Ints]:
+    if sizes.max(initial=0) > len(sizes):
+        return np.unique(sizes, return_counts=True)
+    counts = np.bincount(sizes)  # far quicker than sorting
+    return np.flatnonzero(counts), counts[counts > 0]
 
 
 def _binned(sizes: Ints, counts: Ints) -> list[tuple[int, int]]:
