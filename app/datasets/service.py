@@ -1,11 +1,9 @@
 """Stored datasets. Only their cells are kept: an upload's rows are gone once it has been reduced."""
 
 import shutil
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from sqlalchemy import Connection, Row, delete, insert, select
 
@@ -20,24 +18,9 @@ from app.db.paging import page
 from app.errors import NotFound
 from app.files.names import shown
 from app.files.options import FileLimits
-from app.jobs.pool import Pool
 from app.runtime import Runtime
 from app.schema import Page, Paging
 from app.settings import Settings
-
-T = TypeVar("T")
-R = TypeVar("R")
-
-
-@dataclass(frozen=True)
-class _WhileWaiting:
-    """A runner for a request that waits: chunks go to the pool, and nothing is saved for a restart."""
-
-    pool: Pool
-
-    def map(self, chunk: Callable[[T], R], items: Sequence[T], *, until: float) -> list[R]:
-        with ThreadPoolExecutor(max(self.pool.workers, 1)) as threads:
-            return list(threads.map(lambda item: self.pool.call(chunk, item), items))
 
 
 def folder_of(settings: Settings, dataset_id: str) -> Path:
@@ -57,7 +40,7 @@ def create(runtime: Runtime, path: Path, options: DatasetOptions, name: str | No
     folder.parent.mkdir(exist_ok=True)
     with runtime.scratch() as scratch:
         limits = FileLimits.of(runtime.settings)
-        reduced = reduce_file(path, options, scratch / "cells", _WhileWaiting(runtime.pool), limits)
+        reduced = reduce_file(path, options, scratch / "cells", runtime.pool, limits)
         shutil.move(scratch / "cells", folder)
     try:
         with runtime.db.write() as conn:

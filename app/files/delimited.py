@@ -32,8 +32,29 @@ class _Dialect:
     padded: bool  # spaces were typed after the separators
 
 
+class _StrayQuote(Invalid):
+    """A quotation mark that does not enclose a field."""
+
+
 def read_delimited(path: Path, reading: Reading) -> Table:
     dialect = _dialect(path, reading)
+    before = len(reading.notices)
+    try:
+        return _read(path, dialect, reading)
+    except _StrayQuote as error:
+        # Tabs need no quoting, so many programs write none, and leave those in free text as they are.
+        quoted_header = '"' in next(lines(path))
+        if dialect.delimiter != "\t" or reading.options.quotes is not None or quoted_header:
+            raise Invalid(error.message, error.field) from None
+    del reading.notices[before:]
+    reading.guess(
+        "quotes", "false", "Quotation marks do not pair up round fields, so they were read as text."
+    )
+    reading.options = reading.options.model_copy(update={"quotes": False})
+    return _read(path, dialect, reading)
+
+
+def _read(path: Path, dialect: _Dialect, reading: Reading) -> Table:
     header = announce(find_header(_head(path, dialect, reading), reading), reading, "line")
     large = path.stat().st_size >= table.FAST_PATH_BYTES
     if large and not dialect.padded and (regular := _read_regular(path, dialect, header, reading)):
@@ -60,7 +81,13 @@ def _rows(path: Path, dialect: _Dialect, reading: Reading, *, strict: bool) -> I
     if dialect.padded:
         after_quote = re.compile(rf'(?<=") +(?={re.escape(dialect.delimiter)}|\r?$)')
         text = (after_quote.sub("", line) for line in text)
-    parser = csv.reader(text, delimiter=dialect.delimiter, skipinitialspace=dialect.padded, strict=strict)
+    parser = csv.reader(
+        text,
+        delimiter=dialect.delimiter,
+        skipinitialspace=dialect.padded,
+        quoting=csv.QUOTE_NONE if reading.options.quotes is False else csv.QUOTE_MINIMAL,
+        strict=strict,
+    )
     line = 1
     try:
         for fields in parser:
@@ -71,10 +98,10 @@ def _rows(path: Path, dialect: _Dialect, reading: Reading, *, strict: bool) -> I
             line = parser.line_num + 1
     except csv.Error:
         if strict:
-            raise Invalid(
+            raise _StrayQuote(
                 f"A quote on line {line} is not closed, or text follows it. Write a quote inside a value "
-                f'twice (""), or set skip_lines={line}.',
-                "skip_lines",
+                f'twice (""), or set quotes=false if none encloses a field, or skip_lines={line}.',
+                "quotes",
             ) from None
 
 
@@ -135,9 +162,10 @@ def _read_regular(path: Path, dialect: _Dialect, header: Header, reading: Readin
         return None
     columns = text_columns(header.names)
     types = ", ".join(f"{column.sql}: 'VARCHAR'" for column in columns)
+    quote = literal("" if reading.options.quotes is False else '"')
     scan = (
         f"read_csv({files(path)}, columns = {{{types}}}, auto_detect = false, header = false, "
-        f"skip = {header.line}, delim = {literal(dialect.delimiter)}, quote = '\"', escape = '\"', "
+        f"skip = {header.line}, delim = {literal(dialect.delimiter)}, quote = {quote}, escape = {quote}, "
         "compression = 'none', strict_mode = true)"
     )
     first = f"coalesce({', '.join(column.sql for column in columns)}, '')"

@@ -98,7 +98,7 @@ class Body:
                 if kind := self._not_data(line, fields):
                     self._set_aside(kind, (line, fields), totals)
                     continue
-                fields = self._fitted(line, fields)
+                fields = self._fitted(line, self._unglued(line, fields))
             if totals:
                 yield from ((at, self._ordered(self._fitted(at, held))) for at, held in totals)
                 totals.clear()
@@ -162,6 +162,15 @@ class Body:
                 "keep_lines",
             )
         return True
+
+    def _unglued(self, line: int, fields: list[str]) -> list[str]:
+        """Where an export has no last line end, the next one's header runs on from its last row."""
+        first, *rest = self.header.names
+        last = len(rest)
+        if not (rest and fields[last + 1 :] == rest and fields[last].endswith(first)):
+            return fields
+        self._leave_out("repeated_header", line)
+        return [*fields[:last], fields[last].removesuffix(first).removesuffix("\ufeff")]
 
     def _fitted(self, line: int, fields: list[str]) -> list[str]:
         width = len(self.keys)

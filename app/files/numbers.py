@@ -125,6 +125,7 @@ def _candidates(table: Table, taken: Sequence[Column], found: Numbers) -> dict[C
             code, why = "row_numbers", f"Column {name} looks like the row numbers that R and pandas add."
         elif every.count(column.name) > 1:
             code, why = "column_left_out", f"Several columns are named {name}. Rename them."
+            found.doubts.append(Invalid(why, "metric"))
         elif names.is_id(column.name):
             code, why = "", f"Column {name} is named like an id."
         else:

@@ -45,6 +45,9 @@ class ReadOptions(BaseModel):
         default=None,
         description="What separates fields: one character, or comma, semicolon, tab, pipe or space.",
     )
+    quotes: bool | None = Field(
+        default=None, description="Whether quotation marks enclose fields, or are text like any other."
+    )
     sheet: str | None = Field(
         default=None, description="The workbook's sheet, or the JSON key, that holds the rows."
     )

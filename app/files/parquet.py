@@ -22,7 +22,7 @@ def read_parquet(path: Path, reading: Reading) -> Table:
     try:
         with pq.ParquetFile(path) as file, connect(reading.folder, reading.limits.memory) as db:
             names, size = file.schema_arrow.names, file.metadata.num_rows
-            types = db.sql(f"FROM read_parquet({files(path)}, binary_as_string = true)").types
+            types = db.sql(f"FROM read_parquet({files(path)})").types
     except (pa.ArrowException, OSError, UnicodeError, duckdb.Error):
         raise Invalid("The file starts like Parquet, but is cut short or damaged. Send it again.") from None
     columns = tuple(c for i, name in enumerate(names) for c in _columns(name.strip(), f"c{i}", types[i]))

@@ -88,7 +88,7 @@ class Table:
         stored = [f"c{i}" for i in range(self.width)] + ["line"] * (self.first_line is None)
         line = "" if self.first_line is None else f", file_row_number + {self.first_line} AS line"
         # Parquet's statistics leave NaN out, and DuckDB would infer from them that there is none.
-        source = f"{files(self.path)}, binary_as_string = true, can_have_nan = true"
+        source = f"{files(self.path)}, can_have_nan = true"
         scan = f"read_parquet({source}) AS stored({', '.join(stored)})"
         span = "" if stop is None else f" WHERE file_row_number >= {start} AND file_row_number < {stop}"
         rows = f"(SELECT *{line} FROM {scan}{span})"

@@ -27,18 +27,9 @@ START = datetime(2026, 1, 1, tzinfo=UTC)
 LOG = Source(experiment="e")
 
 
-class Here:
-    """A pool that works in this process."""
-
-    workers = 1
-
-    def call(self, function, *args):
-        return function(*args)
-
-
 @pytest.fixture
 def runtime(db, tmp_path):
-    runtime = Runtime(Settings(data_dir=tmp_path), db, Here())
+    runtime = Runtime(Settings(data_dir=tmp_path), db, Inline())
     design = designs.create(runtime, DesignRequest(arms=["usual", "b", "a"], rho_t=0.3))
     with db.write() as conn:
         for key in ("e", "other"):

@@ -108,6 +108,7 @@ TEXT = {
     "postgres copy": (text(missing="\\N", truth="ft", delimiter="\t"), "delimiter missing"),
     "ids kept as text for excel": (CLEAN.replace("\n042,", '\n"=""042""",'), "escaped_ids"),
     "joined": (inserted(9, LINES[0]), "repeated_header"),
+    "joined with no line end": (text(rows=ROWS[:9]).rstrip() + text(rows=ROWS[9:]), "repeated_header"),
     "joined with marks and titles": (
         "\ufeffPilot\n" + inserted(9, "\ufeffPilot\n" + LINES[0].upper()),
         "header_line repeated_header",
@@ -117,6 +118,10 @@ TEXT = {
         "repeated_header",
     ),
     "a line break in another column": (text([*HEADER, "note"], [[*row, 'a\n"b"'] for row in ROWS]), ""),
+    "tabs with quotes in free text": (
+        text([*HEADER, "note"], [[*row, "QHiQ she said"] for row in ROWS], delimiter="\t").replace("Q", '"'),
+        "delimiter quotes",
+    ),
     "json": (json.dumps(RECORDS, indent=1), ""),
     "json lines": (json_lines(), ""),
     "json lines from windows": (("\ufeff" + json_lines().replace("\n", "\r\n\r\n")).encode(), ""),
@@ -147,6 +152,10 @@ OTHER = {
     "xz": (lzma.compress(CLEAN.encode()), ""),
     "zip": (zipped(CLEAN), ""),
     "parquet": (parquet(), ""),
+    "parquet with other kinds of column": (
+        parquet(pa.table(BY_COLUMN | {"hash": [bytes([200 + i]) for i in range(24)], "tags": [[1]] * 24})),
+        "",
+    ),
     "gzipped parquet": (gzip.compress(parquet()), ""),
     "parquet from pandas": (
         parquet(

@@ -60,6 +60,7 @@ CASES = {
     "short row": (TOP + "b,t\n", "line 3|'y'|pad_rows", {"pad_rows": True}, 1),
     "long row": (TOP + "b,t,2\nb,t,2,5\n", "line 4|'5'", {"skip_lines": [4]}, 3),
     "open quote": (TOP + '"b,t,2\nc,t,3\n', "line 3|quote", {"skip_lines": [3]}, 4),
+    "quotes as text": (TOP + '"b,t,2\nc,t,3\n', "quotes=false", {"quotes": False}, 6),
     "joined with other columns": (TOP + "cluster,arm,z\nb,t,2\n", "line 3|'z'", {"skip_lines": [3, 4]}, 1),
     "two clusters": (
         "school,village,arm,y\na,b,control,1\n",
@@ -127,6 +128,7 @@ def test_a_doubt_is_refused_and_its_option_settles_it(tmp_path, monkeypatch, cas
         (workbook()[:-30], "damaged"),
         (parquet()[:4] + b"\xff" * 200 + parquet()[204:], "damaged"),
         ("cluster,arm,arm,y\na,control,t,1\n", "2, 3|'arm'"),
+        ("cluster,arm,y,y\na,control,1,2\n", "Several columns|'y'"),
         ("cluster,arm,day\na,control,Monday\n", "No column holds|'day'"),
         (TOP + "".join(f"a,t{i},1\n" for i in range(128)), "limit of 128 arms"),
     ],
