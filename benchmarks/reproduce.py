@@ -16,12 +16,13 @@ from rich.progress import track
 from rich.table import Table
 
 from app.core.runner import Inline
-from app.core.tuning.curve import best_of
+from app.core.tuning.curve import Scorer, best_of
+from app.core.tuning.effort import plan_effort
 from app.core.tuning.model import Model
 from app.core.tuning.plan import Plan, Sizes
 from app.core.tuning.problem import Options, Problem
 from app.core.tuning.results import Point
-from app.core.tuning.tune import tune
+from app.core.tuning.tune import search
 
 ROOT = Path(__file__).parent.parent
 KAPPAS = (0.001, 0.01, 0.05, *(step / 10 for step in range(1, 11)), 2, 3, 10, 1000)
@@ -49,7 +50,8 @@ def setting(rho_u: float, c: float) -> Problem:
 
 def replayed(problem: Problem, grid: Sequence[float], replications: int, seed: int = 0) -> list[Point]:
     options = Options(rho_t=tuple(grid), search=False, method="replay", replications=replications)
-    return tune(replace(problem, seed=seed), options, Inline()).curve
+    scorer = Scorer(replace(problem, seed=seed), plan_effort(problem, options, False), options.min_valid_rate)
+    return [scored.point for scored in search(scorer, options, Inline())]
 
 
 def curve_of(row: Row, grid: Sequence[float], replications: int) -> list[Point]:

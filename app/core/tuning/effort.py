@@ -62,8 +62,8 @@ def plan_effort(problem: Problem, options: Options, piloted: bool, max_seconds: 
     for candidate in grid:
         check(problem.spec(candidate))
     effort = _effort(problem, options, _wanted(problem, options, piloted), piloted)
-    if options.estimators is None and (why := _against_lm(problem, options, effort)):
-        rest = tuple(name for name in effort.estimators if name != "lm")
+    rest = tuple(name for name in effort.estimators if name != "lm")
+    if rest and "lm" in effort.estimators and (why := _against_lm(problem, options, effort)):
         notice = Notice("lm_left_out", f"LM was not compared: {why}", estimator="lm")
         effort = replace(_effort(problem, options, rest, piloted), notices=(notice,))
     _check_work(problem, effort, max_seconds)
@@ -96,8 +96,8 @@ def _wanted(problem: Problem, options: Options, piloted: bool) -> tuple[Estimato
         raise Invalid(
             "dm_corrected needs a pilot. Give one in place of model, or leave it out.", "estimators"
         )
-    if "lm" in asked and problem.slopes.sharing == "shrunk" and options.method == "closed_form":
-        raise Invalid("LM with shrunk slopes has no closed form. Use replay, or leave lm out.", "estimators")
+    if set(asked) == {"lm"} and problem.slopes.sharing == "shrunk" and options.method == "closed_form":
+        raise Invalid("LM with shrunk slopes has no closed form. Use replay, or add dm.", "estimators")
     return tuple(name for name in ESTIMATORS if name in asked)
 
 
@@ -176,7 +176,7 @@ def _against_lm(problem: Problem, options: Options, effort: Effort) -> str | Non
     too_large = _entries(problem, effort.estimators) > MAX_REPLAY_ENTRIES
     if options.method == "auto" and (too_large or fewest > DEFAULT_SECONDS):
         return (
-            "its closed form does not hold here, and its replay is slow. Name it in estimators to see it, "
+            'its closed form does not hold here, and its replay is slow. Use "method": "replay" to see it, '
             "or give it fewer slopes."
         )
     return None

@@ -47,7 +47,7 @@ def test_the_band_and_the_correction_match_the_spread_over_fresh_pilots():
     )
     errors = [form.errors(pilot.model) for pilot in pilots]
     low, high = np.quantile([one.rmse.mean() for one in errors], [0.05, 0.95])
-    curves = [tuned(TRUTH, pilot, rho_t=(0,)).curve for pilot in pilots[:8]]
+    curves = [tuned(TRUTH, pilot, rho_t=(0,), resamples=100).curve for pilot in pilots[:8]]
     assert np.mean([np.ptp(dm.band) for dm, _, _ in curves]) == pytest.approx(high - low, rel=0.25)
     added = np.mean([corrected.sd**2 - dm.sd**2 for dm, _, corrected in curves])
     assert added == pytest.approx(np.var([one.bias for one in errors], axis=0).mean(), rel=0.25)

@@ -154,6 +154,18 @@ def test_auto_picks_a_method_and_says_when_it_leaves_lm_out(clusters, method, es
     assert [notice.code for notice in effort.notices] == ["lm_left_out"] * ("lm" not in estimators)
 
 
+@pytest.mark.parametrize(
+    ("asked", "compared"),
+    [
+        (Options(estimators=("dm", "lm")), ("dm",)),
+        (Options(estimators=("lm",)), ("lm",)),
+        (Options(method="replay"), ("dm", "lm")),
+    ],
+)
+def test_a_slow_lm_is_replayed_only_when_insisted_on(asked, compared):
+    assert plan_effort(video_problem(0.3, 3000), asked, False).estimators == compared
+
+
 def test_a_closed_form_forced_on_few_clusters_carries_a_notice():
     tuning = tuned(replace(setting(0.3, 0.1), plan=Plan(20, Sizes.of([50]))))
     assert [notice.code for notice in tuning.notices] == ["closed_form_optimistic"]
