@@ -85,10 +85,11 @@ def test_long_work_shows_progress_on_a_terminals_stderr(tmp_path):
     screen, terminal = pty.openpty()
     command = [sys.executable, "-c", code, "analyze", str(tmp_path / "rows.csv"), "--json"]
     done = subprocess.run(
-        command, stdout=subprocess.PIPE, stderr=terminal, env={**os.environ, "TERM": "xterm"}, check=True
+        command, stdout=subprocess.PIPE, stderr=terminal, env={**os.environ, "TERM": "xterm"}, check=False
     )
     os.close(terminal)
     shown = os.read(screen, 2**16)
     os.close(screen)
+    assert done.returncode == 0, shown.decode(errors="replace")
     assert b"Analysing" in shown
     assert json.loads(done.stdout)["clusters"] == 30
