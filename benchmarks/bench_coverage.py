@@ -1,11 +1,7 @@
-"""Whether intervals, tests and the sample-ratio check keep their promises, on simulated experiments.
-
-Skewed sizes are those of the web visits in the real data's `session_sizes.csv`, where that is at hand.
-"""
+"""Whether intervals, tests and the sample-ratio check keep their promises, on simulated experiments."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -18,9 +14,8 @@ from app.core.estimation.ratio import THRESHOLD, check_ratio
 from app.core.estimation.results import Analysis, Estimator
 from app.core.runner import Inline
 from benchmarks.report import Figure, at_least, at_most
-from benchmarks.simulated_cells import World, equal_design, read_sizes
+from benchmarks.simulated_cells import World, equal_design, skewed_sizes
 
-REAL = Path(__file__).resolve().parents[2] / "shared" / "data" / "real"
 SEED = 2026
 LEVEL = 0.05
 FEW = {"few_clusters", "few_effective_clusters"}
@@ -47,17 +42,13 @@ class Setting:
 
 def run(quick: bool) -> Iterable[Figure]:
     runs = 100 if quick else 2000
-    sizes = {"equal": np.array([50])}
-    if (path := REAL / "session_sizes.csv").exists():
-        sizes["session"] = read_sizes(path)
-    else:
-        yield Figure("settings with real session sizes", "skipped: the real data are absent")
+    kind, skewed = skewed_sizes()
+    sizes = {"equal": np.array([50]), kind: skewed}
     for name, pool in sizes.items():
         for rho_t in (0.1, 0.5, 1):
             yield from _intervals_and_tests(Setting(name, pool, rho_t), runs)
-    if "session" in sizes:
-        for clusters in (30, 100):
-            yield from _few_clusters(Setting("session", sizes["session"], 0.5, clusters), runs)
+    for clusters in (30, 100):
+        yield from _few_clusters(Setting(kind, skewed, 0.5, clusters), runs)
     yield from _false_alarms(sizes, 5 * runs)
     yield at_least(
         "sample ratio: share of 5% losses in one arm that are caught", ratio_power(runs // 2), 0.99

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
@@ -22,8 +21,8 @@ from app.core.estimation.results import Analysis
 from app.core.runner import Inline
 from app.core.tuning.plan import Sizes
 from app.demo.sessions import LOAD_POWER, Player, Sessions
-from benchmarks.bench_coverage import REAL
 from benchmarks.report import Figure, at_most
+from benchmarks.simulated_cells import skewed_sizes
 
 RULE = Rule(Goal("stalls", "lower"), level=0.05)
 # Each stalls exactly as often as control under rollout, and the hungrier it is the better it looks in a mix.
@@ -78,12 +77,6 @@ def false_claims(studies: int, rho_t: float) -> tuple[float, float]:
     return screened / studies, validated / studies
 
 
-def visit_sizes(path: Path) -> Sizes:
-    """Pages in 12,324 web visits (Sakar and Kastro, 2018)."""
-    pages, visits = np.loadtxt(path, delimiter=",", skiprows=1).T
-    return Sizes.of(pages.astype(np.int64), visits)
-
-
 def _power(name: str, sizes: Sizes, quick: bool) -> Figure:
     rng, reached, planned = np.random.default_rng(0), [], []
     for arms, rho_u, effect in POWER_SETTINGS[1:2] if quick else POWER_SETTINGS:
@@ -105,8 +98,6 @@ def _claims(studies: int) -> Iterator[Figure]:
 
 def run(quick: bool) -> Iterable[Figure]:
     yield _power("equal sizes", Sizes.of([50]), quick)
-    if (path := REAL / "session_sizes.csv").exists():
-        yield _power("real visit sizes", visit_sizes(path), quick)
-    else:
-        yield _power("simulated skewed sizes", Sizes.from_moments(35, 2164), quick)
+    kind, skewed = skewed_sizes()
+    yield _power(f"{kind} sizes", Sizes.of(skewed), quick)
     yield from _claims(20 if quick else 1000)

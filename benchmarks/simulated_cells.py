@@ -1,6 +1,7 @@
 """Simulated experiments under the working model, drawn as cells."""
 
 import csv
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,6 +28,13 @@ def read_sizes(path: Path) -> Ints:
     with path.open(newline="") as file:
         sizes, counts = np.array(list(csv.reader(file))[1:], dtype=np.int64).T
     return np.repeat(sizes, counts)
+
+
+def skewed_sizes() -> tuple[str, Ints]:
+    """A name, and a pool of cluster sizes: those of the histogram at BENCH_SIZES, or else simulated ones."""
+    if path := os.environ.get("BENCH_SIZES"):
+        return "real", read_sizes(Path(path))
+    return "simulated skewed", 1 + np.random.default_rng(0).negative_binomial(0.54, 0.0157, 12_000)
 
 
 @dataclass(frozen=True)

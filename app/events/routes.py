@@ -1,4 +1,3 @@
-import re
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -24,16 +23,13 @@ from app.events.uploads import OutcomeOptions
 from app.experiments import service as experiments
 from app.runtime import Runtime
 from app.schema import Time, as_utc, validate
-from app.web.body import is_json, peek, read_json
+from app.web.body import read_json, sniff
 from app.web.openapi import body
 from app.web.route import UseRuntime, allow, api_router
 from app.web.uploads import receive_file
 
 router = api_router("Events")
 
-# A body is a batch if it starts like one, or if it is labelled JSON and is not a list of records.
-_BATCH = re.compile(rb'\s*\{\s*"outcomes"\s*:')
-_RECORDS = re.compile(rb"(\xef\xbb\xbf)?\s*\[")
 _MEDIA_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
 _FILE: dict[int | str, dict[str, Any]] = {200: {"content": {kind: {} for kind in _MEDIA_TYPES.values()}}}
 
@@ -52,8 +48,8 @@ async def post_outcomes(
     key: str, options: Annotated[OutcomeOptions, Query()], request: Request, runtime: UseRuntime
 ) -> OutcomesReply:
     """A JSON batch, or a file; the parameters are for files. The last value for a unit and metric stands."""
-    start, request = await peek(request)
-    if not (_BATCH.match(start) or (is_json(request) and not _RECORDS.match(start))):
+    is_json, request = await sniff(request, OutcomesRequest)
+    if not is_json:
         with runtime.scratch() as scratch:
             _, options = await receive_file(request, scratch / "upload", options)
             return await run_in_threadpool(service.record_file, runtime, key, scratch / "upload", options)

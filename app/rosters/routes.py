@@ -1,5 +1,4 @@
 import json
-import re
 from collections import Counter
 from pathlib import Path
 from typing import Annotated
@@ -12,15 +11,12 @@ from app.errors import Invalid
 from app.rosters import service
 from app.rosters.schemas import AllocationOptions, AllocationReply, AllocationRequest
 from app.schema import validate
-from app.web.body import is_json, parse_json, peek, read_body
+from app.web.body import parse_json, read_body, sniff
 from app.web.openapi import body
 from app.web.route import UseRuntime, allow, api_router
 from app.web.uploads import receive_file
 
 router = api_router("Designs")
-
-_RECORDS = re.compile(rb"(\xef\xbb\xbf)?\s*\[")
-_REQUEST = re.compile(rb'\s*\{\s*"(clusters|complete|seed)"\s*:')
 
 
 @router.post(
@@ -52,8 +48,8 @@ async def _receive(
     request: Request, path: Path, options: AllocationOptions
 ) -> tuple[Roster | Path, AllocationOptions]:
     """The roster, and the options with those of the body added. `curl -d` labels JSON as a form."""
-    start, request = await peek(request)
-    if not (_REQUEST.match(start) or (is_json(request) and not _RECORDS.match(start))):
+    is_json, request = await sniff(request, AllocationRequest)
+    if not is_json:
         return path, (await receive_file(request, path, options))[1]
     posted = await run_in_threadpool(_parse, await read_body(request))
     in_body = posted.model_dump(include={"seed", "complete"}, exclude_unset=True, exclude_none=True)

@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import Any
 
+from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
 from starlette.types import Message, Receive
@@ -18,6 +19,8 @@ from app.schema import place
 MAX_NESTING = 32
 
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
+_FIRST_FIELD = re.compile(rb'\s*\{\s*"(\w+)"\s*:')
+_RECORDS = re.compile(rb"(\xef\xbb\xbf)?\s*\[")
 _PARSE_INLINE_BYTES = 64 * 1024
 _TOO_DEEP = f"The JSON body is nested more than {MAX_NESTING} deep, which is the limit. Flatten it."
 
@@ -75,10 +78,17 @@ async def read_json(request: Request) -> Any:
     return await parse_body(await read_body(request))
 
 
-async def peek(request: Request) -> tuple[bytes, Request]:
-    """The body's first bytes, and a request from which all of it can still be read."""
+async def sniff(request: Request, model: type[BaseModel]) -> tuple[bool, Request]:
+    """Whether a body is JSON for `model` and not a file, and a request from which all of it can be read.
+
+    It is if it starts with one of the model's fields, or is labelled JSON and is not a list of records.
+    """
     first = await request.receive()
-    return first.get("body", b""), Request(request.scope, replay(first, request.receive))
+    start, label = first.get("body", b""), request.headers.get("content-type", "")
+    field = _FIRST_FIELD.match(start)
+    named = field is not None and field[1].decode() in model.model_fields
+    labelled = label.partition(";")[0].strip().lower() == "application/json" and not _RECORDS.match(start)
+    return named or labelled, Request(request.scope, replay(first, request.receive))
 
 
 def replay(message: Message, receive: Receive) -> Receive:
@@ -88,10 +98,6 @@ def replay(message: Message, receive: Receive) -> Receive:
         return unread.pop() if unread else await receive()
 
     return again
-
-
-def is_json(request: Request) -> bool:
-    return request.headers.get("content-type", "").partition(";")[0].strip().lower() == "application/json"
 
 
 def parse_json(body: bytes) -> Any:

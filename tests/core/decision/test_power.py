@@ -7,6 +7,7 @@ from app.core.decision.power import Trial
 from app.core.tuning.plan import Sizes
 from app.errors import Invalid
 from benchmarks import bench_studies as bench
+from benchmarks.simulated_cells import read_sizes
 from tests.support.real import real
 
 
@@ -27,7 +28,7 @@ def test_equal_sizes_give_the_textbook_design_effect(size, rho_u):
 @pytest.mark.parametrize("sizes", ["equal", "real"])
 @pytest.mark.parametrize(("arms", "effect"), [(2, 0.2), (3, 0.6)])
 def test_a_size_for_80_percent_power_reaches_it(sizes, arms, effect):
-    sizes = Sizes.of([50]) if sizes == "equal" else bench.visit_sizes(real("session_sizes.csv"))
+    sizes = Sizes.of([50]) if sizes == "equal" else Sizes.of(read_sizes(real("session_sizes.csv")))
     trial = Trial(arms, 0.8, 0.2, sizes)
     clusters = trial.clusters(effect, 0.8).clusters
     assert 0.77 <= bench.reached_power(trial, effect, clusters, 2000, np.random.default_rng(0)) <= 0.85
