@@ -19,7 +19,7 @@ _HEADROOM = 1.9  # times the cluster-uniform error. LM's soars near 0, and would
 
 
 def plain(text: str) -> str:
-    """Plotly reads labels as HTML, hover text as a template and $…$ as TeX. It decodes these entities last."""
+    """Plotly reads labels as HTML, hover text as a template and $…$ as TeX. It decodes entities last."""
     return "".join(f"&#{ord(character)};" if character in "&<>%{}$" else character for character in text)
 
 
@@ -31,10 +31,10 @@ def trade_off(result: TuningResult) -> Figure:
     data.append({"x": [best.rho_t], "y": [best.loss], "mode": "markers", "marker": ring, "name": "Chosen"})
     data[-1] |= {"hoverinfo": "skip", "showlegend": False}
     top = _top(result, curves)
-    chosen = f"Chosen: rho_t {formats.short(best.rho_t)}, {formats.SHORT_ESTIMATORS[best.estimator]}"
-    side = "left" if best.rho_t < 0.25 else "right" if best.rho_t > 0.75 else "center"
+    chosen = f"Chosen: rho_t {formats.short(best.rho_t)}<br>with {formats.SHORT_ESTIMATORS[best.estimator]}"
+    side = "left" if best.rho_t < 0.3 else "right" if best.rho_t > 0.7 else "center"
     label = {"x": best.rho_t, "y": best.loss, "text": chosen, "xanchor": side, "font": {"weight": 600}}
-    label |= {"showarrow": False, "yshift": -25 if best.loss > 0.15 * top else 25, "bgcolor": "#ffffffd9"}
+    label |= {"showarrow": False, "yshift": -32 if best.loss > 0.25 * top else 32, "bgcolor": "#ffffffd9"}
     if uniform is not None:
         line = {"color": palette.CONTROL, "width": 1, "dash": "dot"}
         data.append({"x": [0, 1], "y": [uniform] * 2, "mode": "lines", "line": line, "hoverinfo": "skip"})
@@ -78,7 +78,7 @@ def exposures(activity: Activity, arms: Sequence[str]) -> Figure:
 
 
 def _curves(result: TuningResult) -> list[list[Point]]:
-    """Each estimator's plain designs, then its grouped ones at the best `rho_within`. Tables have the rest."""
+    """Each estimator's plain designs, then its grouped ones at the best `rho_within`."""
     points = [point for point in result.curve if point.loss is not None]
     grouped = min((p for p in points if p.rho_within is not None), key=lambda p: p.loss or 0, default=None)
     within = result.best.rho_within if result.best.rho_within is not None else grouped and grouped.rho_within
@@ -112,7 +112,6 @@ def _line(curve: list[Point]) -> Figure:
         "y": [point.loss for point in curve],
         "customdata": [[formats.number(p.abs_bias), formats.number(p.sd)] for p in curve],
         "hovertemplate": "rho_t %{x}<br>RMSE %{y:.3g}<br>bias %{customdata[0]}, noise %{customdata[1]}",
-        "hoverlabel": {"namelength": -1},
         "mode": "lines+markers",
         "line": {"color": colour, "width": 2.5, "dash": "solid" if first.rho_within is None else "dash"},
         "marker": {"size": 7, "symbol": [symbol if point.eligible else f"{symbol}-open" for point in curve]},

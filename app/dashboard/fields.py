@@ -65,7 +65,7 @@ def level(form: Form) -> float | None:
 
 
 def analysis_request(form: Form, source: dict[str, str]) -> dict[str, Any]:
-    pilot = form.exact("pilot")
+    kind, _, name = (form.exact("pilot") or "").partition("=")  # dataset_id=ID or experiment=KEY
     return source | given(
         metrics=list(form.picked("metrics")) or None,
         segment=form.exact("segment"),
@@ -73,5 +73,5 @@ def analysis_request(form: Form, source: dict[str, str]) -> dict[str, Any]:
         level=level(form),
         shares=form.numbers("shares"),
         slopes=slopes(form),
-        pilot=pilot and {"dataset_id": pilot, "different_clusters": bool(form.typed("different_clusters"))},
+        pilot={kind: name, "different_clusters": bool(form.typed("different_clusters"))} if name else None,
     )

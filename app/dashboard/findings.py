@@ -14,6 +14,8 @@ _STYLES = {"dm": 0, "lm": 1, "dm_corrected": 2, "model": 1, "horvitz_thompson": 
 # Notices that stand beside something other than the effects.
 _ELSEWHERE = ("sample_ratio", "many_segments")
 
+_GUESSES = ("cluster", "unit", "arm", "encoding", "delimiter", "header_line", "sheet", "layout", "decimal")
+
 _FIGURES = ("estimate", "se", "df", "low", "high", "p_value", "p_holm")
 _FIGURES += ("percent", "percent_low", "percent_high", "predicted_bias", "fallback", "unavailable")
 
@@ -46,7 +48,7 @@ class Findings:
     @cached_property
     def notices(self) -> list[Notice]:
         """Those that bear on the effects shown. Marks point to them by number."""
-        about = [n for n in self.analysis.notices if n.metric in (None, self.metric)]
+        about = [n for n in self.analysis.notices if n.metric in (None, self.metric) and not is_guess(n)]
         return [
             n for n in about if n.code not in _ELSEWHERE and (self.percent or n.code != "percent_unstable")
         ]
@@ -167,6 +169,11 @@ class Findings:
             and notice.estimator in (None, effect.estimator)
             and (notice.code != "lm_fallback" or effect.fallback)
         )
+
+
+def is_guess(notice: Notice) -> bool:
+    """Whether it only says how a file was read, and so can be folded away beside a result."""
+    return notice.code in _GUESSES
 
 
 def segment_name(value: str | None) -> str:

@@ -11,7 +11,7 @@ from app.dashboard import formats
 
 _MARGIN = 7  # percent of the width on each side, so that the ticks' labels fit
 _FAR = 4  # an interval that reaches this many times further than most is cut off, or it would flatten them
-_STEPS = 4
+_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -106,4 +106,4 @@ def by_group(marks: Iterable[Mark], order: Sequence[str]) -> list[Mark]:
 
 def _round_up(step: float) -> float:
     power = 10.0 ** math.floor(math.log10(step))
-    return next(factor * power for factor in (1, 2, 5, 10, 20) if factor * power >= step)
+    return next(factor * power for factor in (1, 2, 2.5, 5, 10, 20) if factor * power >= step)

@@ -41,11 +41,11 @@ def count(value: float | None) -> str:
 
 
 def percent(fraction: float | None) -> str:
+    """To a tenth of a point, or finer where that would round it to none or to all."""
     if fraction is None:
         return NONE
-    return (
-        f"{number(100 * fraction)}%" if 0 < abs(fraction) < 0.001 else f"{short(round(100 * fraction, 1))}%"
-    )
+    rounded = round(100 * fraction, 1)
+    return f"{short(rounded)}%" if rounded not in (0, 100) else f"{100 * fraction:.4g}%".replace("-", "−")
 
 
 def p_value(value: float | None) -> str:

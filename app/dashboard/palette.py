@@ -1,4 +1,4 @@
-"""Colours, from Okabe and Ito's set for colour-blind readers. Shapes and numbers always repeat what they say."""
+"""Colours, from Okabe and Ito's set for colour-blind readers. Shapes or numbers repeat what they say."""
 
 CONTROL = "#5b6470"
 ARMS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")

@@ -28,7 +28,7 @@ def begin(conn: Connection, key: str) -> str:
 
 
 def key_digest(conn: Connection, token: str) -> str | None:
-    """Of the key behind a session that has not expired. Whether that key is still live is the keyring's say."""
+    """Of the key behind a session that has not expired. The keyring says whether that key is live."""
     query = select(sessions.c.key_digest).where(sessions.c.digest == digest(token))
     return conn.scalar(query.where(sessions.c.expires_at > now()))
 

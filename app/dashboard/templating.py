@@ -7,6 +7,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from app import __version__
 from app.dashboard import assets, formats, palette
+from app.dashboard.findings import is_guess
 from app.dashboard.sheets import Link
 
 
@@ -45,5 +46,5 @@ environment.filters |= {
     "time": formats.time,
     "words": formats.words,
 }
-environment.tests["link"] = lambda value: isinstance(value, Link)
+environment.tests |= {"link": lambda value: isinstance(value, Link), "guess": is_guess}
 environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}

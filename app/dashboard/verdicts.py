@@ -43,7 +43,11 @@ class Verdict:
         return [n for n in self.decision.notices if n.estimator in (None, self.decision.estimator)]
 
     def forests(self, arms: Sequence[JudgedArm]) -> Iterator[Forest]:
-        """The primary metric, then each guardrail with its bounds."""
+        """The primary metric, then each guardrail with its bounds. The largest gain comes first in all."""
+        sign = self.rule.goal.sign
+        arms = sorted(
+            arms, key=lambda arm: (arm.effects[0].estimate is None, -sign * (arm.effects[0].estimate or 0))
+        )
         titles = [f"{self.rule.metric}: {self.rule.direction} is better"]
         titles += [
             f"{guardrail.metric}: guardrail, {bounds(guardrail)}" for guardrail in self.rule.guardrails

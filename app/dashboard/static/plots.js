@@ -4,7 +4,7 @@
 (() => {
   const AXIS = { gridcolor: "#eceef2", linecolor: "#b9bfc9", zeroline: false, automargin: true, fixedrange: true };
   const CONFIG = { displayModeBar: false, responsive: true };
-  const SHORT_TITLE_BELOW = 520;
+  const NARROW = 520;
   let loading;
 
   function load() {
@@ -18,17 +18,18 @@
   }
 
   function layoutOf(own, width) {
-    const xaxis = { ...AXIS, showline: true, ...own.xaxis };
-    if (width < SHORT_TITLE_BELOW) xaxis.title = { text: xaxis.title.text.split(":")[0] };
+    const title = (text) => ({ text, font: { size: 13 }, standoff: 12 });
+    const across = own.xaxis.title.text;
     return {
       font: { family: getComputedStyle(document.body).fontFamily, size: 13, color: "#3c4553" },
       margin: { l: 8, r: 12, t: 8, b: 8 },
       legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal", maxheight: 0.4 },
+      hoverlabel: { namelength: -1 }, // cutting a name short would cut through its escapes
       paper_bgcolor: "#fff",
       plot_bgcolor: "#fff",
       ...own,
-      xaxis,
-      yaxis: { ...AXIS, ...own.yaxis },
+      xaxis: { ...AXIS, ...own.xaxis, showline: true, title: title(width < NARROW ? across.split(":")[0] : across) },
+      yaxis: { ...AXIS, ...own.yaxis, title: title(own.yaxis.title?.text ?? "") },
     };
   }
 

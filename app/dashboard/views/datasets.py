@@ -18,6 +18,7 @@ from app.dashboard.visit import Action, Visit, redirect
 from app.datasets import service
 from app.datasets.options import DatasetOptions, parse_options
 from app.errors import Invalid, MixwellError, TooLarge
+from app.experiments.service import list_experiments
 from app.runtime import Runtime
 from app.schema import Paging, validate
 from app.tunings import service as tunings
@@ -26,6 +27,7 @@ from app.web.route import allow
 
 router = page_router()
 
+_OFFERED = Paging(limit=100)
 _CHOICES = ("cluster", "arm", "control", "unit", "layout", "decimal", "percent", "labels", "trim", "sheet")
 
 
@@ -101,7 +103,7 @@ def confirm_columns(token: str, visit: UseVisit) -> Response:
 def dataset_page(id: str, visit: UseVisit) -> Response:
     with visit.runtime.db.read() as conn:
         dataset = service.get(conn, id)
-    return visit.page("dataset.html", dataset=dataset, pilots=datasets_with(visit, dataset.arms, but=id))
+    return visit.page("dataset.html", dataset=dataset, pilots=pilots_for(visit, dataset.arms, id))
 
 
 @router.post("/datasets/{id}", openapi_extra=allow("analyst"))
@@ -129,19 +131,26 @@ def job_actions(runtime: Runtime, source: dict[str, str]) -> dict[str, Action]:
     return {"tune": tune, "analyse": analyse}
 
 
-def datasets_with(
-    visit: Visit, arms: list[str], but: str | None = None, some: bool = False
-) -> list[tuple[str, str]]:
+def datasets_with(visit: Visit, arms: list[str], some: bool = False) -> list[tuple[str, str]]:
     """Recent datasets that have these arms, or only `some` of them, as choices for a form."""
     if not visit.may("analyst"):
         return []
     with visit.runtime.db.read() as conn:
-        recent = service.list_datasets(conn, Paging(limit=200)).items
+        recent = service.list_datasets(conn, _OFFERED).items
     return [
         (dataset.id, f"{dataset.name or dataset.id} ({dataset.clusters:,} clusters)")
         for dataset in recent
-        if set(dataset.arms) <= set(arms) and (some or len(dataset.arms) == len(arms)) and dataset.id != but
+        if set(dataset.arms) <= set(arms) and (some or len(dataset.arms) == len(arms))
     ]
+
+
+def pilots_for(visit: Visit, arms: list[str], own: str) -> list[tuple[str, str]]:
+    """Other recent datasets and experiments with these arms, as `fields.analysis_request` reads them."""
+    with visit.runtime.db.read() as conn:
+        recent = list_experiments(conn, _OFFERED).items if visit.may("analyst") else []
+    keys = [e.key for e in recent if e.started_at and set(e.arms) == set(arms) and e.key != own]
+    choices = [(f"dataset_id={name}", text) for name, text in datasets_with(visit, arms) if name != own]
+    return choices + [(f"experiment={key}", f"The experiment {key}") for key in keys]
 
 
 def _options(form: Form) -> DatasetOptions:

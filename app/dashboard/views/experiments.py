@@ -14,7 +14,7 @@ from app.dashboard.forms import Form
 from app.dashboard.route import UseVisit, page_router
 from app.dashboard.sheets import Column, Sheet
 from app.dashboard.templating import address
-from app.dashboard.views.datasets import datasets_with, job_actions
+from app.dashboard.views.datasets import job_actions, pilots_for
 from app.dashboard.views.lists import describe_design
 from app.dashboard.visit import Action
 from app.datasets.sources import Source, outline
@@ -75,7 +75,7 @@ def experiment_page(key: str, visit: UseVisit) -> Response:
         findings=findings,
         activity=activity,
         exposures=charts.exposures(activity, experiment.arms) if activity and activity.counts else None,
-        pilots=datasets_with(visit, experiment.arms),
+        pilots=pilots_for(visit, experiment.arms, experiment.key),
         configs={arm: json.dumps(config, ensure_ascii=False) for arm, config in experiment.configs.items()},
     )
 
