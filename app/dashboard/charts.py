@@ -15,7 +15,8 @@ _RHO_AXIS = {
     "tickvals": [0, 0.25, 0.5, 0.75, 1],
     "title": {"text": "rho_t: from each unit on its own (0) to whole clusters (1)"},
 }
-_HEADROOM = 1.9  # times the cluster-uniform error. LM's soars near 0, and would flatten the rest
+_FLOOR = 0.7  # times the least error. From zero, the dip that is being chosen would barely show
+_HEADROOM = 1.6  # times the cluster-uniform error. LM's soars near 0, and would flatten the rest
 
 
 def plain(text: str) -> str:
@@ -29,19 +30,27 @@ def trade_off(result: TuningResult) -> Figure:
     data = [band for curve in curves for band in _band(curve)] + [_line(curve) for curve in curves]
     ring = {"symbol": "circle-open", "size": 20, "color": "#14181f", "line": {"width": 2.5}}
     data.append({"x": [best.rho_t], "y": [best.loss], "mode": "markers", "marker": ring, "name": "Chosen"})
-    data[-1] |= {"hoverinfo": "skip", "showlegend": False}
-    top = _top(result, curves)
+    data[-1] |= {"hoverinfo": "skip", "showlegend": False, "cliponaxis": False}
+    bottom, top = (
+        _FLOOR * min(p.band[0] if p.band else p.loss or 0 for c in curves for p in c),
+        _top(result, curves),
+    )
     chosen = f"Chosen: rho_t {formats.short(best.rho_t)}<br>with {formats.SHORT_ESTIMATORS[best.estimator]}"
+    chosen += "" if best.rho_within is None else ", grouped"
     side = "left" if best.rho_t < 0.3 else "right" if best.rho_t > 0.7 else "center"
     label = {"x": best.rho_t, "y": best.loss, "text": chosen, "xanchor": side, "font": {"weight": 600}}
-    label |= {"showarrow": False, "yshift": -32 if best.loss > 0.25 * top else 32, "bgcolor": "#ffffffd9"}
+    label |= {
+        "showarrow": False,
+        "yshift": -32 if best.loss - bottom > 0.18 * (top - bottom) else 32,
+        "bgcolor": "#ffffffd9",
+    }
     if uniform is not None:
         line = {"color": palette.CONTROL, "width": 1, "dash": "dot"}
         data.append({"x": [0, 1], "y": [uniform] * 2, "mode": "lines", "line": line, "hoverinfo": "skip"})
         data[-1]["name"] = "Cluster-uniform DM"
     title = "RMSE" if result.objective == "mean" else f"RMSE, {result.objective}"
     yaxis = {
-        "range": [0, top],
+        "range": [bottom, top],
         "title": {"text": title + (f" of {plain(result.metric)}" if result.metric else "")},
     }
     return {"data": data, "layout": {"xaxis": _RHO_AXIS, "yaxis": yaxis, "annotations": [label]}}
@@ -50,7 +59,7 @@ def trade_off(result: TuningResult) -> Figure:
 def splits(result: TuningResult) -> list[tuple[str, Figure]]:
     """For each estimator, its bias and its noise, in the family of designs that the choice came from."""
     family = [curve for curve in _curves(result) if curve[0].rho_within == result.best.rho_within]
-    top = _top(result, family)
+    top = _top(result, family, 2 * _HEADROOM)
     return [(formats.ESTIMATORS[curve[0].estimator], _split(curve, top)) for curve in family]
 
 
@@ -90,10 +99,10 @@ def _curves(result: TuningResult) -> list[list[Point]]:
     return [curve for curve in curves if curve]
 
 
-def _top(result: TuningResult, curves: list[list[Point]]) -> float:
+def _top(result: TuningResult, curves: list[list[Point]], headroom: float = _HEADROOM) -> float:
     highest = max(point.band[1] if point.band else point.loss or 0 for curve in curves for point in curve)
-    reference = max(result.cluster_uniform.loss or 0, 1.3 * result.best.loss)
-    return max(min(1.08 * highest, _HEADROOM * reference), 1.15 * reference) or 1
+    reference = max(result.cluster_uniform.loss or 0, 1.1 * result.best.loss)
+    return max(min(1.05 * highest, headroom * reference), 1.15 * reference) or 1
 
 
 def _name(first: Point) -> str:

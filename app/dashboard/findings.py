@@ -16,8 +16,8 @@ _ELSEWHERE = ("sample_ratio", "many_segments")
 
 _GUESSES = ("cluster", "unit", "arm", "encoding", "delimiter", "header_line", "sheet", "layout", "decimal")
 
-_FIGURES = ("estimate", "se", "df", "low", "high", "p_value", "p_holm")
-_FIGURES += ("percent", "percent_low", "percent_high", "predicted_bias", "fallback", "unavailable")
+_ABSOLUTE = ("estimate", "se", "df", "low", "high", "p_value", "p_holm")
+_FIGURES = (*_ABSOLUTE, "percent", "percent_low", "percent_high", "predicted_bias", "fallback", "unavailable")
 
 
 @dataclass(frozen=True)

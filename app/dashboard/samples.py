@@ -32,7 +32,7 @@ def from_urn(
     groups = np.arange(len(shares)) if groups is None else groups
     draws = np.random.default_rng(0).random((1 + groups.max() + 1, 3, clusters, UNITS))
     draws[0, 2, :, 0] = (np.argsort(draws[0, 2, :, 0]) + 0.5) / clusters  # so that rho_t 1 shows the shares
-    chosen = _urn(np.bincount(groups, shares), rho_t, draws[0])
+    chosen = _urn(np.bincount(groups, shares).astype(float), rho_t, draws[0])
     arms = np.zeros_like(chosen)
     for group in range(groups.max() + 1):
         members = np.flatnonzero(groups == group)
@@ -48,4 +48,4 @@ def _urn(weights: Floats, rho: float, draws: Floats) -> Ints:
     for unit in range(1, UNITS):
         copies = whether[:, unit] < unit * rho / (unit * rho + 1 - rho)
         picks[:, unit] = np.where(copies, picks[rows, (whom[:, unit] * unit).astype(int)], picks[:, unit])
-    return picks
+    return np.asarray(picks)

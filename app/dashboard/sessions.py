@@ -30,7 +30,8 @@ def begin(conn: Connection, key: str) -> str:
 def key_digest(conn: Connection, token: str) -> str | None:
     """Of the key behind a session that has not expired. The keyring says whether that key is live."""
     query = select(sessions.c.key_digest).where(sessions.c.digest == digest(token))
-    return conn.scalar(query.where(sessions.c.expires_at > now()))
+    found: str | None = conn.scalar(query.where(sessions.c.expires_at > now()))
+    return found
 
 
 def end(conn: Connection, token: str) -> None:

@@ -35,7 +35,7 @@ class Verdict:
 
     @property
     def headline(self) -> str:
-        return headline(self.decision.outcome, self.decision.winner)
+        return headline(self.decision)
 
     @property
     def notices(self) -> list[Notice]:
@@ -92,8 +92,10 @@ class Verdict:
         return Sheet(self.decision.phase, self.title, [Column(name, name) for name in names], rows)
 
 
-def headline(outcome: str, winner: str | None) -> str:
-    return formats.words(outcome) if winner is None else f"Ship {winner}"
+def headline(decision: Decision) -> str:
+    if decision.winner is None:
+        return formats.words(decision.outcome)
+    return f"{decision.winner} leads" if decision.claim == "screening" else f"Ship {decision.winner}"
 
 
 def bounds(guardrail: GuardrailRequest) -> str:
@@ -111,8 +113,9 @@ def verdicts(study: Study) -> list[Verdict]:
 def milestones(study: Study) -> list[Milestone]:
     pilot, main, validation = study.phases
     step = study.next[0].step if study.next else None
-    tuned = study.tuning and link("jobs", study.tuning.job_id, f"rho_t {formats.short(study.tuning.rho_t)}")
-    rule = study.rule and ("Fixed" if study.rule_fixed else "Stated")
+    tuning = study.tuning
+    tuned = link("jobs", tuning.job_id, f"rho_t {formats.short(tuning.rho_t)}") if tuning else None
+    rule = None if study.rule is None else "Fixed" if study.rule_fixed else "Stated"
     served = f"Everyone gets {study.shipped or study.arms[0]}" if study.stage == "finished" else None
     return [
         _phase(pilot, step == "pilot" or (step, study.stage) == ("wait", "pilot"), study.stage != "draft"),

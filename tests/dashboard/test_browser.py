@@ -88,7 +88,7 @@ def test_a_study_from_its_creation_to_a_saved_report(tab, sqlite_api, browser, t
     tab.sees("Next: state the rule")
     tab.field("Better is").select_option("lower")
     tab.field("Guardrail 1").fill("bitrate")
-    tab.field("Its effect is at least").fill("-20")
+    tab.field("Effect at least").fill("-20")
     tab.audit("study at the rule")
     tab.press("Save the rule")
     tab.field("Data").select_option("")
@@ -109,7 +109,7 @@ def test_a_study_from_its_creation_to_a_saved_report(tab, sqlite_api, browser, t
     tab.press("Work out its size")
     expect(page.get_by_role("status").last).to_contain_text("for 80% power")
     tab.audit("study at the validation")
-    tab.field("Or a size of your own").fill("1500")
+    tab.field("Or your own size").fill("1500")
     tab.confirm()
     tab.press("Start the validation")
     # Ids are fresh each run, so this one goes by an effect too large to miss.

@@ -1,5 +1,9 @@
+import html
 import json
+import os
+import re
 import shlex
+import subprocess
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -7,7 +11,16 @@ import pytest
 from app.dashboard import reference
 from tests.dashboard import simulated
 from tests.dashboard.visitor import Visitor
-from tests.support.api import eventually, make_design, make_experiment, ok, unique, wait_for
+from tests.support.api import (
+    eventually,
+    exported,
+    make_design,
+    make_experiment,
+    make_key,
+    ok,
+    unique,
+    wait_for,
+)
 
 MODEL = {
     "arms": ["control", "a", "b"],
@@ -31,6 +44,17 @@ def test_downloads_hold_the_apis_figures_and_keep_text_as_text(analyst, sqlite_a
     assert {row["arm"] for row in rows} == {"'=1+1", 'é, "b"'}
     for name in ("arms", "direct", "exposures"):
         assert analyst.table(f"/experiments/{key}", name)
+
+
+def test_the_snippet_runs_as_it_is_shown(analyst, sqlite_server, sqlite_api):
+    key = make_experiment(sqlite_api)
+    script = html.unescape(
+        re.search(r"<code>(curl .*?)</code>", analyst.page(f"/experiments/{key}"), re.S)[1]
+    )
+    env = {"PATH": os.environ["PATH"], "MIXWELL_KEY": make_key(sqlite_api, "assign")["key"]}
+    subprocess.run(["sh", "-ec", script], env=env, check=True, capture_output=True)
+    assert [row["unit_id"] for row in exported(sqlite_api, key)] == ["video-1", "video-2"]
+    assert len(exported(sqlite_api, key, "outcomes")) == 1
 
 
 def test_exposures_are_counted_by_period_and_arm(server, api):

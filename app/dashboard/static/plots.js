@@ -22,8 +22,8 @@
     const across = own.xaxis.title.text;
     return {
       font: { family: getComputedStyle(document.body).fontFamily, size: 13, color: "#3c4553" },
-      margin: { l: 8, r: 12, t: 8, b: 8 },
-      legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal", maxheight: 0.4 },
+      margin: { l: 8, r: 12, t: 12, b: 8 },
+      legend: { orientation: "h", x: 0, y: 1, yref: "container", yanchor: "top", traceorder: "normal", maxheight: 0.4 },
       hoverlabel: { namelength: -1 }, // cutting a name short would cut through its escapes
       paper_bgcolor: "#fff",
       plot_bgcolor: "#fff",

@@ -17,6 +17,7 @@ from app.dashboard.uploads import Upload
 from app.dashboard.visit import Action, Visit, redirect
 from app.datasets import service
 from app.datasets.options import DatasetOptions, parse_options
+from app.datasets.schemas import Preview, Problem
 from app.errors import Invalid, MixwellError, TooLarge
 from app.experiments.service import list_experiments
 from app.runtime import Runtime
@@ -63,9 +64,12 @@ def columns_page(token: str, visit: UseVisit) -> Response:
     filename = upload.filename()
     try:
         options = _options(visit.form)
-    except MixwellError as error:
+    except Invalid as error:
         options, visit.form.error = DatasetOptions(), error
-    preview = service.preview(visit.runtime, upload.file, options)
+    try:
+        preview = service.preview(visit.runtime, upload.file, options)
+    except MixwellError as error:  # past a limit, or no worker is up
+        preview = Preview(problem=Problem(message=error.message, field=error.field))
     if not visit.form.action:
         visit.form = Form([("action", "save")])
     if preview.problem and visit.form.error is None:

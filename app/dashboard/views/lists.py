@@ -1,7 +1,8 @@
 """The overview, and a list of each kind of thing."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from fastapi import Response
@@ -63,11 +64,12 @@ def name_arms(arms: Sequence[str]) -> str:
 
 
 def describe_design(design: DesignSummary) -> str:
-    return f"{_kind(design)}, rho_t {formats.short(round(design.pooled_rho_t, 3))}: {name_arms(design.arms)}"
+    rho_t = ", ".join(map(formats.short, design.request.get("rho_t", [design.pooled_rho_t])))
+    return f"{_kind(design)} at rho_t {rho_t}: {name_arms(design.arms)}"
 
 
 def _kind(design: DesignSummary) -> str:
-    values = next(
+    values: list[float] = next(
         (design.request[name] for name in ("rho_t", "kappa", "alpha") if name in design.request), []
     )
     kind = "Grouped" if "groups" in design.request else "Dirichlet"
@@ -76,9 +78,7 @@ def _kind(design: DesignSummary) -> str:
 
 def _study_row(study: StudySummary) -> Sequence[object]:
     decision = study.decision
-    outcome, claim = (
-        (headline(decision.outcome, decision.winner), decision.claim) if decision else (None, None)
-    )
+    outcome, claim = (headline(decision), decision.claim) if decision else (None, None)
     return (
         link("studies", study.key),
         study.stage,
@@ -132,7 +132,7 @@ DESIGNS = Listing(
     [
         Column("id", "Design"),
         Column("kind", "Kind"),
-        Column("rho_t", "rho_t", "correlation"),
+        Column("pooled_rho_t", "Pooled rho_t", "correlation"),
         Column("arms", "Arms"),
         _CREATED,
     ],
@@ -162,21 +162,27 @@ JOBS = Listing(
     "jobs",
     jobs.list_jobs,
     [
-        Column("id", "Job"),
-        Column("kind", "Kind"),
+        Column("kind", "Job"),
         Column("state", "State", "state"),
         Column("progress", "Progress", "percent"),
-        Column("error", "Error"),
         _CREATED,
+        Column("id", "Id"),
+        Column("error", "Error"),
     ],
-    lambda j: (link("jobs", j.id), formats.words(j.kind), j.state, j.progress, j.error, j.created_at),
+    lambda j: (link("jobs", j.id, formats.words(j.kind)), j.state, j.progress, j.created_at, j.id, j.error),
 )
 _OVERVIEW: tuple[Listing[Any], ...] = (STUDIES, EXPERIMENTS, DATASETS)
 
-for _listing in (*_OVERVIEW, DESIGNS, JOBS):
+for _listing in (*_OVERVIEW, DESIGNS):
     router.add_api_route(
         f"/{_listing.name}", _listing.view, name=f"{_listing.name}_page", openapi_extra=allow("read")
     )
+
+
+@router.get("/jobs", openapi_extra=allow("read"))
+def jobs_page(visit: UseVisit) -> Response:
+    """By kind too, since the refreshes of live results soon bury the rest."""
+    return replace(JOBS, fetch=partial(jobs.list_jobs, kind=visit.query("kind"))).view(visit)
 
 
 @router.get("/", openapi_extra=allow("read"))
