@@ -92,7 +92,7 @@ async def _lifespan(api: FastAPI) -> AsyncIterator[None]:
     settings: Settings = api.state.settings
     with closing(Database(settings.database)) as db, closing(Pool(settings)) as pool:
         runtime, keyring = Runtime(settings, db, pool), Keyring(db)
-        assigner = Assigner(Snapshots(db), ExposureLog(db, settings), settings.max_assign_units)
+        assigner = Assigner(Snapshots(db), ExposureLog(db, settings), settings)
         state = api.state
         state.runtime, state.keyring, state.assigner = runtime, keyring, assigner
         state.authenticate, state.draining = keyring.authenticate, _watch_for_shutdown()

@@ -8,6 +8,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    GetCoreSchemaHandler,
     PlainValidator,
     ValidationError,
     WithJsonSchema,
@@ -20,10 +21,24 @@ T = TypeVar("T")
 M = TypeVar("M", bound=BaseModel)
 
 
+def _fail_fast(schema: object) -> None:
+    """Stop each list at its first bad item: describing a million of them would take seconds and gigabytes."""
+    if isinstance(schema, dict) and schema.get("type") == "list":
+        schema["fail_fast"] = True
+    for part in schema.values() if isinstance(schema, dict) else schema if isinstance(schema, list) else ():
+        _fail_fast(part)
+
+
 class Request(BaseModel):
     """Unknown fields are refused, so that a typo cannot change anything silently."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: type[BaseModel], handler: GetCoreSchemaHandler) -> Any:
+        schema = handler(source)
+        _fail_fast(schema)
+        return schema
 
 
 class Reply(BaseModel):

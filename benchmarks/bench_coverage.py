@@ -122,12 +122,12 @@ def alarm_rates(library: Library, sizes: Ints, clusters: int, runs: int) -> Floa
 
 
 def _false_alarms(sizes: dict[str, Ints], runs: int) -> Iterator[Figure]:
-    skewed = sizes.get("session", sizes["equal"])
+    _, skewed = sizes.values()
     settings = [(3, rho_t, sizes["equal"]) for rho_t in (0, 0.5, 0.999, 1)]
     settings += [(3, rho_t, skewed) for rho_t in (0.1, 0.9, 0.99, 0.999)] + [(11, 0.9, skewed)]
     for arms, rho_t, pool in settings:
         logged, stated = alarm_rates(equal_design(rho_t, arms), pool, 400, runs)
-        where = f"{arms} arms, 400 clusters, {'session' if len(pool) > 1 else 'equal'} sizes, rho_t {rho_t:g}"
+        where = f"{arms} arms, 400 clusters, {'skewed' if len(pool) > 1 else 'equal'} sizes, rho_t {rho_t:g}"
         value = f"{logged:.5f} with rows, {stated:.5f} with shares alone"
         met = bool(max(logged, stated) <= 2 * THRESHOLD)
         yield Figure(f"sample ratio: false alarms, {where}", value, f"≤ {2 * THRESHOLD:g}", met)

@@ -27,9 +27,9 @@ def digest(key: str) -> str:
     return hashlib.sha256(key.encode(errors="replace")).hexdigest()
 
 
-def create(conn: Connection, request: KeyRequest) -> NewApiKey:
+def create(conn: Connection, request: KeyRequest, from_startup: bool = False) -> NewApiKey:
     key = f"mw_{secrets.token_urlsafe(32)}"
-    return NewApiKey(**_store(conn, key, request, from_environment=False).model_dump(), key=key)
+    return NewApiKey(**_store(conn, key, request, from_startup).model_dump(), key=key)
 
 
 def list_keys(conn: Connection, paging: Paging) -> Page[ApiKey]:
@@ -48,12 +48,13 @@ def ensure_admin(conn: Connection, configured: str | None) -> str | None:
     """Store the configured key in place of the one before. With no key at all, make one and return it."""
     request = KeyRequest(role="admin", name="admin")
     if configured is None:
-        return None if conn.execute(select(api_keys.c.id).limit(1)).first() else create(conn, request).key
+        first = conn.execute(select(api_keys.c.id).limit(1)).first() is None
+        return create(conn, request, from_startup=True).key if first else None
     if len(configured) < _SHORT:
         logger.warning("MIXWELL_ADMIN_KEY is short enough to guess: use %d or more random characters", _SHORT)
-    stored = _store(conn, configured, request, from_environment=True)
+    stored = _store(conn, configured, request, from_startup=True)
     if stored.revoked_at is None:
-        _revoke(conn, api_keys.c.from_environment, api_keys.c.id != stored.id)
+        _revoke(conn, api_keys.c.from_startup, api_keys.c.id != stored.id)
     else:
         logger.warning("MIXWELL_ADMIN_KEY has been revoked: set another, or run `mixwell keys create`")
     return None
@@ -82,13 +83,13 @@ def _load(conn: Connection, _previous: Mapping[str, Principal]) -> dict[str, Pri
     return {row.digest: Principal(row.id, row.name, row.role) for row in rows}
 
 
-def _store(conn: Connection, key: str, request: KeyRequest, from_environment: bool) -> ApiKey:
+def _store(conn: Connection, key: str, request: KeyRequest, from_startup: bool) -> ApiKey:
     insert = upsert(conn, api_keys).values(
         id=new_id("key"),
         digest=digest(key),
         name=request.name or request.role,
         role=request.role,
-        from_environment=from_environment,
+        from_startup=from_startup,
         created_at=now(),
     )
     conn.execute(insert.on_conflict_do_nothing())

@@ -9,7 +9,7 @@ api_keys = Table(
     Column("digest", Opaque, nullable=False, unique=True),
     Column("name", Text, nullable=False),
     Column("role", Text, nullable=False),
-    Column("from_environment", Boolean, nullable=False),
+    Column("from_startup", Boolean, nullable=False),
     Column("created_at", Instant, nullable=False),
     Column("revoked_at", Instant),
 )

@@ -14,6 +14,7 @@ from app.access.service import Keyring
 from app.assignment.routes import router
 from app.assignment.schemas import AssignRequest
 from app.assignment.service import Assigner
+from app.errors import TooLarge
 from app.web.body import replay
 
 _PATH = re.compile(r"/v1/experiments/([^/]+)/assign")
@@ -57,9 +58,6 @@ class Express:
         assigner: Assigner = self._state.assigner
         snapshot = assigner.snapshots.items.get(key)
         try:
-            request = _parse(body)
-        except ValidationError:
+            return None if snapshot is None else await assigner.assign(snapshot, _parse(body))
+        except (ValidationError, TooLarge):
             return None
-        if snapshot is None or len(request.unit_ids) > assigner.max_units:
-            return None
-        return await assigner.assign(snapshot, request)

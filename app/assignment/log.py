@@ -77,7 +77,7 @@ class ExposureLog:
 
     def _write(self, batch: ExposureBatch) -> bool:
         try:
-            with self._db.write() as conn:
+            with self._db.write(urgent=True) as conn:
                 write_exposures(conn, batch)
         except Exception as error:  # whatever it was, arms must still go out
             if not self._failing:

@@ -8,7 +8,7 @@ from app.schema import Id, Reply, Request, example
 
 class Cluster(Request):
     cluster_id: Id
-    unit_ids: list[Id] = Field(min_length=1, fail_fast=True)
+    unit_ids: list[Id] = Field(min_length=1)
     segments: Segments | None = None
 
 
@@ -23,7 +23,7 @@ class AssignRequest(Cluster):
 class AssignManyRequest(Request):
     model_config = example({"clusters": [{"cluster_id": "session-1", "unit_ids": ["video-1", "video-2"]}]})
 
-    clusters: list[Cluster] = Field(min_length=1, fail_fast=True)
+    clusters: list[Cluster] = Field(min_length=1)
     log: bool = Field(default=True, strict=True)
 
 

@@ -11,6 +11,7 @@ from app.assignment.log import ExposureLog
 from app.assignment.schemas import AssignManyRequest, AssignRequest, Cluster
 from app.errors import TooLarge
 from app.experiments.snapshots import Snapshot, Snapshots
+from app.settings import Settings
 
 Drawn = tuple[int, list[int]] | None  # the library row and each unit's arm; None if not enrolled
 
@@ -19,7 +20,7 @@ Drawn = tuple[int, list[int]] | None  # the library row and each unit's arm; Non
 class Assigner:
     snapshots: Snapshots
     log: ExposureLog
-    max_units: int
+    settings: Settings
 
     async def assign(self, snapshot: Snapshot, request: AssignRequest) -> bytes:
         (drawn,), logged = await self.draw(snapshot, (request,), request.log)
@@ -50,7 +51,7 @@ class Assigner:
     ) -> tuple[list[Drawn], bool]:
         """Each cluster's draw, and whether exposures were committed."""
         units = sum(len(cluster.unit_ids) for cluster in clusters)
-        self.check_size(units)
+        self.check_size(snapshot, units)
         draws = [
             snapshot.assign(cluster.cluster_id, cluster.unit_ids)
             if snapshot.enrols(cluster.cluster_id)
@@ -66,10 +67,16 @@ class Assigner:
                 batch.add(snapshot, cluster.cluster_id, cluster.unit_ids, drawn, micros, cluster.segments)
         return draws, await self.log.committed()
 
-    def check_size(self, units: int) -> None:
-        if units > self.max_units:
+    def check_size(self, snapshot: Snapshot, units: int) -> None:
+        if units > (limit := self.settings.max_assign_units):
             raise TooLarge(
-                f"The call has {units:,} units, over the limit of {self.max_units:,}. Split it.", "unit_ids"
+                f"The call has {units:,} units, over the limit of {limit:,}. Split it.", "unit_ids"
+            )
+        if units * snapshot.largest_config > (limit := self.settings.max_json_bytes):
+            raise TooLarge(
+                f"With a configuration for each unit, the reply could pass the limit of {limit:,} bytes. "
+                f"Ask for at most {limit // snapshot.largest_config:,} units at a time.",
+                "unit_ids",
             )
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from app.errors import Invalid, Unavailable
 logger = logging.getLogger(__name__)
 
 _WAIT_SECONDS = 30
+_HUNG_SECONDS = 5
 _SQLITE_PRAGMAS = (
     "journal_mode = WAL",
     "synchronous = FULL",  # under WAL, NORMAL can lose a commit when the power fails
@@ -33,18 +35,27 @@ class Database:
 
     def __init__(self, url: str) -> None:
         self.url = url
-        self.engine = _create_engine(_parse(url))
+        self.engine, self._urgent = _create_engine(_parse(url)), _create_engine(_parse(url))
         self.is_sqlite = self.engine.dialect.name == "sqlite"
         self._turn = threading.Lock()
+        self._urgent_since: dict[int, float] = {}
         self._listeners: dict[str, list[Callable[[], object]]] = defaultdict(list)
 
     def __reduce__(self) -> tuple[Callable[[str], "Database"], tuple[str]]:
         return _shared, (self.url,)
 
+    @property
+    def hung(self) -> bool:
+        """Whether an urgent read is stuck. A frozen server keeps its sockets open, so no error says so."""
+        return any(time.monotonic() - since > _HUNG_SECONDS for since in list(self._urgent_since.values()))
+
     @contextmanager
-    def read(self) -> Iterator[Connection]:
-        """A transaction that sees one moment of the database, and is never committed."""
-        with _reachable(), self.engine.connect() as conn:
+    def read(self, urgent: bool = False) -> Iterator[Connection]:
+        """A transaction that sees one moment of the database, and is never committed.
+
+        `urgent` work is what assignment depends on. It is quick, and has connections of its own.
+        """
+        with _reachable(), self._timed(urgent), self._connect(urgent) as conn:
             if self.is_sqlite:
                 conn.exec_driver_sql("BEGIN")
             else:
@@ -52,13 +63,13 @@ class Database:
             yield conn
 
     @contextmanager
-    def write(self) -> Iterator[Connection]:
+    def write(self, urgent: bool = False) -> Iterator[Connection]:
         """A transaction that is committed unless it raises. Keep it short, and never nest two.
 
         SQLite runs one at a time. PostgreSQL runs many, so lock what you read with `with_for_update`.
         """
         topics: set[str] = set()
-        with _reachable(), self._taking_turns(), self.engine.connect() as conn:
+        with _reachable(), self._taking_turns(), self._connect(urgent) as conn:
             conn.info["topics"] = topics
             if self.is_sqlite:
                 conn.exec_driver_sql("BEGIN IMMEDIATE")
@@ -74,6 +85,21 @@ class Database:
 
     def close(self) -> None:
         self.engine.dispose()
+        self._urgent.dispose()
+
+    def _connect(self, urgent: bool) -> Connection:
+        if not urgent and self.hung:
+            raise Unavailable("The database is not answering. Try again shortly.")
+        return (self._urgent if urgent else self.engine).connect()
+
+    @contextmanager
+    def _timed(self, urgent: bool) -> Iterator[None]:
+        if urgent:
+            self._urgent_since[threading.get_ident()] = time.monotonic()
+        try:
+            yield
+        finally:
+            self._urgent_since.pop(threading.get_ident(), None)
 
     @contextmanager
     def _taking_turns(self) -> Iterator[None]:

@@ -32,22 +32,26 @@ class Mirror(Generic[T]):
         self._lock = threading.Lock()
         self._next: asyncio.Task[None] | None = None
         self._one_at_a_time = asyncio.Lock()
-        self.fresh = True
+        self._failed = False
         with db.read() as conn:
             self.items = load(conn, {})
         db.listen(topic, self.refresh)
 
+    @property
+    def fresh(self) -> bool:
+        return not (self._failed or self._db.hung)
+
     def refresh(self) -> None:
         with self._lock:  # or an older copy could overwrite a newer one
             try:
-                with self._db.read() as conn:
+                with self._db.read(urgent=True) as conn:
                     self.items = self._load(conn, self.items)
             except Unavailable as error:
-                if self.fresh:
+                if not self._failed:
                     logger.warning("serving the last known %s: %s", self._topic, error)
-                self.fresh = False
+                self._failed = True
             else:
-                self.fresh = True
+                self._failed = False
 
     async def find(self, key: str) -> T | None:
         """A miss may be something that another process has just made, so it looks once more.

@@ -1,23 +1,27 @@
 """The log as a file, streamed from one moment of the database."""
 
-from collections.abc import Callable, Generator, Iterator
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
 from itertools import chain
 from typing import Any
 
 import pyarrow as pa
-from sqlalchemy import Connection, Select, and_, select
+from sqlalchemy import Connection, Select, select
 
 from app.db.engine import Database
 from app.designs.tables import designs
+from app.errors import Overloaded
 from app.events import store
 from app.events.tables import exposures, outcomes, segments
 from app.experiments import service as experiments
 from app.experiments.tables import experiments as experiments_table
 from app.files.export import csv_chunks, parquet_chunks
 
-Rows = list[tuple[Any, ...]]
+Rows = Sequence[Sequence[Any]]
 Export = tuple[pa.Schema, Iterator[Rows]]
 
+_MOST_AT_ONCE = 4  # each holds a database connection for as long as its caller takes to read
+_slots = threading.BoundedSemaphore(_MOST_AT_ONCE)
 _BATCH = 5_000
 _TIME = pa.timestamp("us", tz="UTC")
 _TEXT = pa.string()
@@ -39,26 +43,20 @@ def exposure_rows(conn: Connection, key: str) -> Export:
     if key != experiment.serving_key:
         query = query.where(c.experiment_id == experiment.id)
 
-    def shape(row: Any) -> tuple[Any, ...]:
-        source, arm, cluster_id, unit_id, served, *rest = row
-        name = named[source].arms[arm]
-        return cluster_id, unit_id, name, served or name, named[source].phase, *rest
+    names = store.field_names(conn, experiment.series_id, "segment")
 
-    fields = [
-        ("cluster_id", _TEXT),
-        ("unit_id", _TEXT),
-        ("arm", _TEXT),
-        ("served_arm", _TEXT),
-        ("phase", _TEXT),
-    ]
+    def shape(batch: Sequence[Any]) -> Rows:
+        values = _segments(conn, experiment.series_id, batch[0].cluster_id, batch[-1].cluster_id)
+        rows = []
+        for source, index, cluster_id, unit_id, served, *rest in batch:
+            arm, own = named[source].arms[index], (values.get((cluster_id, name)) for name in names)
+            rows.append((cluster_id, unit_id, arm, served or arm, named[source].phase, *rest, *own))
+        return rows
+
+    fields = [(name, _TEXT) for name in ("cluster_id", "unit_id", "arm", "served_arm", "phase")]
     fields += [("revision", pa.int32()), ("library_row", pa.int32()), ("exposed_at", _TIME)]
-    for name in store.field_names(conn, experiment.series_id, "segment"):
-        cluster = and_(segments.c.series_id == c.series_id, segments.c.cluster_id == c.cluster_id)
-        query = query.add_columns(
-            select(segments.c.value).where(cluster, segments.c.name == name).scalar_subquery()
-        )
-        fields.append((f"segment_{name}", _TEXT))
-    return pa.schema(fields), _batches(conn, query, shape)
+    fields += [(f"segment_{name}", _TEXT) for name in names]
+    return pa.schema(fields), map(shape, _batches(conn, query))
 
 
 def outcome_rows(conn: Connection, key: str) -> Export:
@@ -68,21 +66,32 @@ def outcome_rows(conn: Connection, key: str) -> Export:
     )
     query = query.where(c.series_id == experiments.get(conn, key).series_id)
     fields = [("cluster_id", _TEXT), ("unit_id", _TEXT), ("metric", _TEXT), ("value", pa.float64())]
-    return pa.schema([*fields, ("received_at", _TIME)]), _batches(conn, query, tuple)
+    return pa.schema([*fields, ("received_at", _TIME)]), _batches(conn, query)
 
 
 def stream(db: Database, key: str, rows: Callable[[Connection, str], Export], kind: str) -> Generator[bytes]:
-    with db.read() as conn:
-        schema, batches = rows(conn, key)
-        if kind == "csv":
-            yield from csv_chunks(schema.names, chain.from_iterable(batches))
-        else:
-            columns = (list(zip(*batch, strict=True)) for batch in batches)
-            yield from parquet_chunks(schema, (pa.record_batch(arrays, schema=schema) for arrays in columns))
+    """The first chunk is empty. It comes once the export is sure to start, so errors come before it."""
+    if not _slots.acquire(blocking=False):
+        raise Overloaded(f"{_MOST_AT_ONCE} exports are under way, which is the limit. Try again shortly.")
+    try:
+        with db.read() as conn:
+            schema, batches = rows(conn, key)
+            yield b""
+            if kind == "csv":
+                yield from csv_chunks(schema.names, chain.from_iterable(batches))
+            else:
+                columns = (list(zip(*batch, strict=True)) for batch in batches)
+                yield from parquet_chunks(schema, (pa.record_batch(c, schema=schema) for c in columns))
+    finally:
+        _slots.release()
 
 
-def _batches(
-    conn: Connection, query: Select[*tuple[Any, ...]], shape: Callable[[Any], tuple[Any, ...]]
-) -> Iterator[Rows]:
-    for batch in conn.execute(query.execution_options(yield_per=_BATCH)).partitions():
-        yield [shape(row) for row in batch]
+def _segments(conn: Connection, series_id: int, first: str, last: str) -> dict[tuple[str, str], str]:
+    query = select(segments).where(
+        segments.c.series_id == series_id, segments.c.cluster_id >= first, segments.c.cluster_id <= last
+    )
+    return {(row.cluster_id, row.name): row.value for row in conn.execute(query)}
+
+
+def _batches(conn: Connection, query: Select[*tuple[Any, ...]]) -> Iterator[Sequence[Any]]:
+    return conn.execute(query.execution_options(yield_per=_BATCH)).partitions()

@@ -7,7 +7,6 @@ from sqlalchemy import Connection
 from starlette.background import BackgroundTask
 from starlette.concurrency import run_in_threadpool
 
-from app.db.columns import now
 from app.errors import TooLarge
 from app.events import erasure, export, service
 from app.events.schemas import (
@@ -20,7 +19,6 @@ from app.events.schemas import (
     OutcomesRequest,
 )
 from app.events.uploads import OutcomeOptions
-from app.experiments import service as experiments
 from app.runtime import Runtime
 from app.schema import Time, as_utc, validate
 from app.web.body import read_json, sniff
@@ -85,8 +83,8 @@ def export_outcomes(
 
 @router.delete("/experiments/{key}/log", openapi_extra=allow("admin"))
 def delete_log(key: str, runtime: UseRuntime, before: Annotated[Time | None, Query()] = None) -> Erased:
-    """Deletes the clusters that have had no event since `before`, which is now by default."""
-    return erasure.erase_older(runtime.db, as_utc(before or now()), key)
+    """Deletes the whole log, or the clusters that have had no event since `before`."""
+    return erasure.erase_older(runtime.db, before and as_utc(before), key)
 
 
 @router.post("/erasures", openapi_extra=allow("admin"))
@@ -107,9 +105,8 @@ def _limit(runtime: Runtime, data: Any, field: str) -> None:
 def _download(
     runtime: Runtime, key: str, name: str, rows: Callable[[Connection, str], export.Export], kind: str
 ) -> StreamingResponse:
-    with runtime.db.read() as conn:  # once the stream has begun, it is too late for a 404
-        filename = f"{experiments.get(conn, key).serving_key}-{name}.{kind}"
     chunks = export.stream(runtime.db, key, rows, kind)
-    headers = {"Content-Disposition": f'attachment; filename="{filename}"'}
+    next(chunks)  # once the reply has begun, it is too late for an error; and the key is now known to be real
+    headers = {"Content-Disposition": f'attachment; filename="{key.replace(":", "-")}-{name}.{kind}"'}
     # Closed explicitly, or a caller that hangs up would leave its transaction open until garbage collection.
     return StreamingResponse(chunks, 200, headers, _MEDIA_TYPES[kind], BackgroundTask(chunks.close))

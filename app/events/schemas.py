@@ -46,7 +46,7 @@ class Exposure(Request):
 class ExposuresRequest(Request):
     model_config = example({"exposures": [{"cluster_id": "session-1", "unit_id": "video-1", "revision": 1}]})
 
-    exposures: list[Exposure] = Field(fail_fast=True)
+    exposures: list[Exposure]
 
 
 class ExposuresReply(Reply):
@@ -69,7 +69,7 @@ class OutcomesRequest(Request):
         {"outcomes": [{"cluster_id": "session-1", "unit_id": "video-1", "metrics": {"stalls": 2}}]}
     )
 
-    outcomes: list[Outcome] = Field(fail_fast=True)
+    outcomes: list[Outcome]
 
 
 class OutcomesReply(Reply):

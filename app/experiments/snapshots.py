@@ -49,6 +49,10 @@ class Snapshot(Recipe):
         return tuple(_encode(self.configs[arm]) if arm in self.configs else None for arm in self.arms)
 
     @cached_property
+    def largest_config(self) -> int:
+        return max(len(config or "") for config in self.config_json)
+
+    @cached_property
     def document(self) -> str:
         """The JSON that clients assign from."""
         fields = (

@@ -42,7 +42,7 @@ def take(conn: Connection, seconds: float) -> Lease | None:
     if job is None:
         return None
     if job.attempts >= _MAX_DRIVERS:
-        error = f"The server stopped {job.attempts} times while running this job. Ask for less work."
+        error = f"The server or its database failed {job.attempts} times during this job. See its log."
         service.end(conn, job.id, "failed", error=error)
         return None
     if job.release != __version__:  # another release may have split the work differently

@@ -7,7 +7,7 @@ import threading
 
 import dask
 from distributed import Scheduler, Worker
-from distributed.comm import get_address_host
+from distributed.comm.addressing import get_address_host
 from distributed.utils import get_ip
 
 from app.jobs.tls import security

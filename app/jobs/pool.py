@@ -6,15 +6,15 @@ import secrets
 import threading
 import time
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import cloudpickle
 
-from app.errors import Invalid, MixwellError, Unavailable
+from app.errors import Invalid, MixwellError, Overloaded, Unavailable
 from app.jobs.tls import security
 from app.logs import adopt
 from app.settings import Settings
@@ -29,6 +29,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 MAX_ATTEMPTS = 3
+_MOST_WAITING = 24  # each holds one of the 40 threads that all routes share
 _START_SECONDS = 60
 _CONNECT_SECONDS = 2
 
@@ -50,6 +51,7 @@ class Pool:
         self._address, self._certificate = settings.scheduler, settings.certificate
         self._client: Client | None = None
         self._staffed = threading.Event()
+        self._room = threading.BoundedSemaphore(_MOST_WAITING)
         self.workers = 0
 
     def maintain(self) -> None:
@@ -85,23 +87,36 @@ class Pool:
 
     def call(self, function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
         """Run one function on a worker, ahead of waiting jobs, while a request waits. It may run twice."""
+        with self._waiting():
+            return self._run(partial(function, *args, **kwargs))
+
+    def map(self, chunk: Callable[[T], R], items: Sequence[T], *, until: float) -> list[R]:
+        """The runner of a request that waits: no progress is reported, and nothing is saved for a restart."""
+        with self._waiting(), ThreadPoolExecutor(max(self.workers, 1)) as threads:
+            return list(threads.map(self._run, [partial(chunk, item) for item in items]))
+
+    @contextmanager
+    def _waiting(self) -> Iterator[None]:
+        if not self._room.acquire(blocking=False):
+            raise Overloaded(f"{_MOST_WAITING} requests are waiting for the workers. Try again shortly.")
+        try:
+            yield
+        finally:
+            self._room.release()
+
+    def _run(self, function: Callable[[], R]) -> R:
+        staffed = partial(self._staffed.wait, _START_SECONDS)
         for _ in range(MAX_ATTEMPTS):
-            if not self._staffed.wait(_START_SECONDS):
+            if not staffed():
                 break
             try:
-                task = self.submit(partial(function, *args, **kwargs), priority=10)
-                result: R = pickle.loads(task.result(lambda: self._staffed.wait(_START_SECONDS)))
+                result: R = pickle.loads(self.submit(function, priority=10).result(staffed))
                 return result
             except WorkerDied:
                 continue
             except PoolLost:
                 time.sleep(1)
         raise Unavailable("No worker could do this. Check /readyz and the workers' memory, then try again.")
-
-    def map(self, chunk: Callable[[T], R], items: Sequence[T], *, until: float) -> list[R]:
-        """The runner of a request that waits: no progress is reported, and nothing is saved for a restart."""
-        with ThreadPoolExecutor(max(self.workers, 1)) as threads:
-            return list(threads.map(partial(self.call, chunk), items))
 
     def _connect(self) -> "Client":
         from distributed import Client  # a second of importing that assignment need not wait for
@@ -138,6 +153,8 @@ class Task:
             except KilledWorker:
                 raise WorkerDied from None
             except Exception as error:  # the function's own errors come back as values
+                if self._future.status == "error":
+                    raise RuntimeError("A worker could not start the task. Is it this release?") from error
                 raise PoolLost from error
             if succeeded:
                 return bytes(value)
@@ -154,5 +171,5 @@ def _execute(payload: bytes) -> tuple[bool, Any]:
         return True, cloudpickle.dumps(pickle.loads(payload)())
     except MixwellError as error:
         return False, error
-    except Exception:  # as text, since not every exception can be pickled
+    except BaseException:  # as text, since not every exception can be pickled
         return False, RuntimeError(f"A worker raised:\n{traceback.format_exc()}")

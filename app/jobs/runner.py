@@ -124,7 +124,7 @@ def _counted(db: Database, key: dict[str, Any], task: Callable[[], R]) -> R:
         attempts = conn.execute(count.returning(chunks.c.attempts)).scalar_one()
     if attempts > MAX_ATTEMPTS:
         raise MixwellError(
-            f"A part of this job stopped its worker {MAX_ATTEMPTS} times, most likely by running out of "
+            "A part of this job stopped its worker at every try, most likely by running out of "
             "memory. Ask for less work, or give the workers more memory."
         )
     return task()

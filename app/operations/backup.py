@@ -3,6 +3,7 @@
 The database is copied first. A dataset's files are written before its row, so every row finds its files.
 """
 
+import io
 import json
 import os
 import shutil
@@ -13,11 +14,13 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
-from sqlalchemy import URL, inspect
+from sqlalchemy import URL, delete, inspect
 
 from app import __version__
 from app.db.engine import Database
+from app.db.migrate import migrate
 from app.errors import Conflict, Invalid, Unavailable
+from app.jobs.tables import chunks
 from app.settings import Settings
 from app.storage import cannot_open, prepare_folder
 
@@ -67,16 +70,24 @@ def restore_backup(settings: Settings, file: Path) -> None:
         else:
             options = ("--single-transaction", "--no-owner", "--no-privileges")
             _run("pg_restore", db.engine.url, *options, str(stage / _DATABASE))
+        migrate(db)
+        with db.write() as conn:
+            conn.execute(delete(chunks))  # they name files that are not backed up, so open jobs start afresh
 
 
 def _unpack(file: Path, stage: Path, dialect: str) -> None:
     try:
         with tarfile.open(file) as archive:
-            archive.extractall(stage, filter="data")
+            for member in archive:
+                target = (stage / member.name).resolve()
+                if member.isfile() and target.is_relative_to(stage.resolve()):
+                    target.parent.mkdir(parents=True, exist_ok=True)
+                    with target.open("wb") as copy:
+                        shutil.copyfileobj(archive.extractfile(member) or io.BytesIO(), copy)
         manifest = json.loads((stage / _MANIFEST).read_text())
         version, made_on = manifest["format"], manifest["database"]
         (stage / _DATABASE).stat()
-    except (tarfile.TarError, FileNotFoundError, ValueError, KeyError):
+    except (tarfile.TarError, EOFError, FileNotFoundError, ValueError, KeyError):
         raise Invalid(f"{file} is not a whole backup: name a file from `mixwell backup`.") from None
     if version > FORMAT:
         raise Invalid(f"{file} is from a newer release: upgrade Mixwell to restore it.")

@@ -1,5 +1,6 @@
 """Request bodies, with their limits enforced before they are buffered."""
 
+import asyncio
 import json
 import math
 import re
@@ -9,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from pydantic import BaseModel
-from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
 from starlette.types import Message, Receive
 
@@ -70,7 +70,8 @@ async def read_body(request: Request) -> bytes:
 
 
 async def parse_body(body: bytes) -> Any:
-    return parse_json(body) if len(body) <= _PARSE_INLINE_BYTES else await run_in_threadpool(parse_json, body)
+    # Not on the threads that routes share: a large assign call must not queue behind them.
+    return parse_json(body) if len(body) <= _PARSE_INLINE_BYTES else await asyncio.to_thread(parse_json, body)
 
 
 async def read_json(request: Request) -> Any:

@@ -44,6 +44,8 @@ class Route(APIRoute):
             request.state.principal.require(role)
             self._check_address(request)
             async with AsyncExitStack() as request.state.cleanup:
+                if not self.body_field and "requestBody" not in (self.openapi_extra or {}):
+                    await _refuse_body(request)
                 return await handler(await _Parsed.read(request) if self.body_field else request)
 
         return guarded
@@ -69,6 +71,12 @@ class Route(APIRoute):
     @cached_property
     def _parameters(self) -> frozenset[str]:
         return frozenset(_query_names(self.dependant))
+
+
+async def _refuse_body(request: Request) -> None:
+    """Or `/start` with {"traffic": 0.01} would start at full traffic without a word."""
+    if request.method != "GET" and b"".join((await read_body(request)).split()) not in (b"", b"{}", b"null"):
+        raise Invalid("This call takes no body, so none of its fields would apply. Remove it.")
 
 
 def _query_names(dependant: Dependant) -> Iterator[str]:

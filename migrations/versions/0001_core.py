@@ -38,7 +38,7 @@ def _keys_and_jobs() -> None:
         required("digest", OPAQUE),
         required("name", sa.Text),
         required("role", sa.Text),
-        required("from_environment", sa.Boolean),
+        required("from_startup", sa.Boolean),
         required("created_at", INSTANT),
         sa.Column("revoked_at", INSTANT),
         sa.UniqueConstraint("digest", name="uq_api_keys_digest"),

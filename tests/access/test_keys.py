@@ -73,6 +73,9 @@ def test_the_first_admin_key_is_shown_once_and_stored_hashed(db):
         assert service.ensure_admin(conn, None) is None
         assert key not in str(conn.execute(select(api_keys)).all())
     assert service.Keyring(db).known(key).role == "admin"
+    with db.write() as conn:
+        service.ensure_admin(conn, "a configured key")
+    assert not service.Keyring(db).known(key)
 
 
 @pytest.mark.parametrize("order", [["first", "second"], ["first", "second", "first"]])

@@ -120,3 +120,9 @@ def test_too_many_units_are_refused(api):
 
 def test_an_unknown_experiment(api):
     refused(api.post("/v1/experiments/nope/assign", json={"cluster_id": "s", "unit_ids": ["v"]}), 404, "nope")
+
+
+def test_a_reply_that_configurations_would_make_huge_is_refused(sqlite_api):
+    key = make_experiment(sqlite_api, configs={"high": {"blob": "x" * 20_000}})
+    body = {"cluster_id": "s", "unit_ids": list(range(2_000))}
+    refused(sqlite_api.post(f"/v1/experiments/{key}/assign", json=body), 413, "at most 1,676 units")

@@ -1,11 +1,14 @@
 import io
 import json
+from contextlib import ExitStack, closing
 from datetime import UTC, datetime, timedelta, timezone
 
 import pyarrow.parquet as pq
 import pytest
 
-from tests.support.api import assign, exported, make_experiment, ok, refused
+from app.db.engine import Database
+from app.events import erasure
+from tests.support.api import ARMS, assign, eventually, exported, make_experiment, ok, refused, unique
 
 
 def post(api, key, what, events):
@@ -170,3 +173,53 @@ def test_a_refused_file_stores_nothing(api):
         "ine 3",
     )
     assert exported(api, key, "outcomes") == []
+
+
+def test_deleting_a_log_takes_what_is_dated_in_the_future_too(api):
+    key = make_experiment(api)
+    ok(post(api, key, "exposures", [unit(exposed_at="2999-01-01T00:00Z")]))
+    assert ok(api.delete(f"/v1/experiments/{key}/log"))["exposures"] == 1
+
+
+def test_one_phases_key_cannot_delete_its_studys_log(api):
+    key = ok(api.post("/v1/studies", json={"key": unique(), "arms": ARMS}), 201)["key"]
+    refused(api.delete(f"/v1/experiments/{key}:pilot/log"), 409, "share one log")
+
+
+def test_a_cluster_that_wakes_during_retention_is_kept(sqlite_server, sqlite_api, monkeypatch):
+    key, scan = make_experiment(sqlite_api), erasure._quiet_clusters
+    ok(post(sqlite_api, key, "exposures", [unit(revision=1, exposed_at="2020-01-01T00:00Z")]))
+
+    def waking(*args):
+        for quiet in scan(*args):
+            assert assign(sqlite_api, key, "s", ["new"])["logged"]
+            yield quiet
+
+    monkeypatch.setattr(erasure, "_quiet_clusters", waking)
+    with closing(Database(f"sqlite:///{sqlite_server.data_dir}/mixwell.db")) as db:
+        erasure.erase_older(db, datetime(2021, 1, 1, tzinfo=UTC), key)
+    assert [row["unit_id"] for row in exported(sqlite_api, key)] == ["new", "v"]
+
+
+def test_more_segment_names_than_a_query_has_columns(api):
+    key = make_experiment(api)
+    events = [unit(n, segments={f"s{n}-{i}": i for i in range(30)}) for n in range(70)]
+    ok(post(api, key, "exposures", events))
+    rows = exported(api, key)
+    assert [row["segment_s0-7"] for row in rows] == ["7"] + [""] * 69
+
+
+def test_stalled_exports_are_limited_and_give_their_place_back(sqlite_server, sqlite_api):
+    key = make_experiment(sqlite_api)
+    path, wide = f"/v1/experiments/{key}/exposures", {f"s{n}": "x" * 250 for n in range(32)}
+    assign(sqlite_api, key, "s", list(range(5000)), segments=wide)  # far more than a socket buffers
+    with ExitStack() as stalled:
+        assert [stalled.enter_context(sqlite_api.stream("GET", path)).status_code for _ in range(4)] == [
+            200
+        ] * 4
+        refused(sqlite_api.get(path), 429, "exports")
+        assert assign(sqlite_api, key, "t", ["v"])["logged"]
+    with ExitStack() as again:
+        for _ in range(4):
+            eventually(lambda: again.enter_context(sqlite_api.stream("GET", path)).status_code == 200)
+    eventually(lambda: sqlite_api.get(f"/v1/experiments/{key}/outcomes").is_success)

@@ -4,6 +4,7 @@ import os
 import secrets
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
@@ -203,3 +204,18 @@ def test_the_pool_listens_on_loopback_only_and_refuses_another_certificate(runti
     with closing(Pool(stranger)) as pool:
         pool.maintain()
         assert pool.workers == 0
+
+
+@pytest.mark.parametrize("backend", ["sqlite"])
+def test_a_task_that_a_worker_cannot_start_fails_its_job(bench, runtime, monkeypatch):
+    monkeypatch.setattr("app.jobs.pool._execute", int)  # it raises on any payload
+    assert bench.ended(bench.submit()).state == "failed"
+
+
+@pytest.mark.parametrize("backend", ["sqlite"])
+def test_only_so_many_requests_wait_for_workers(bench, runtime):
+    with ThreadPoolExecutor(25) as threads:
+        calls = [threads.submit(runtime.pool.call, square, bench.folder, "hold", HELD) for _ in range(25)]
+        assert isinstance(next(as_completed(calls)).exception(), Overloaded)
+        bench.release()
+    assert [call.result() for call in calls if not call.exception()] == [HELD**2] * 24

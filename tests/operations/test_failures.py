@@ -6,7 +6,7 @@ import sqlite3
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 
 import httpx
 import psutil
@@ -105,6 +105,27 @@ def test_assignment_outlasts_a_stopped_database_and_logging_comes_back(postgres_
         eventually(lambda: assign(api, key, "later", ["v"])["logged"])
         eventually(lambda: ok(api.get("/readyz"))["log"])
         assert [row["cluster_id"] for row in exported(api, key)] == ["later", "s"]
+
+        with frozen(postgres):
+            eventually(lambda: not ok(api.get("/readyz"))["database"])
+            assert assign(api, key, "s", ["v"]) == before | {"logged": False}
+            refused(api.get("/v1/experiments"), 503, "not answering")
+        eventually(lambda: assign(api, key, "thawed", ["v"])["logged"])
+
+
+@contextmanager
+def frozen(postgres):
+    """Its sockets stay open, and nothing answers."""
+    main = psutil.Process(int((postgres.folder / "data" / "postmaster.pid").read_text().split()[0]))
+    main.suspend()
+    processes = [main, *main.children()]
+    try:
+        for process in processes:
+            process.suspend()
+        yield
+    finally:
+        for process in processes:
+            process.resume()
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="only Linux can limit another process's files")

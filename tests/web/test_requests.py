@@ -112,3 +112,14 @@ def test_past_the_cap_requests_are_turned_away_but_assignment_is_not():
     refused(turned_away, 503, "too many")
     assert turned_away.headers["retry-after"] == "1"
     assert assigned.status_code == afterwards.status_code == 404
+
+
+def test_a_body_is_refused_where_it_would_be_ignored(sqlite_api):
+    path = f"/v1/experiments/{make_experiment(sqlite_api, start=False)}/start"
+    refused(sqlite_api.post(path, json={"traffic": 0.01}), 422, "no body")
+    ok(sqlite_api.post(path, json={}))
+
+
+def test_a_list_of_bad_items_stops_at_the_first(sqlite_api):
+    body = {"arms": ["a", "b"], "library": {"vectors": [[None, None]] * 1000}}
+    assert refused(sqlite_api.post("/v1/designs", json=body), 422).count("library.vectors") == 1
