@@ -10,7 +10,7 @@ from app.datasets.options import DatasetOptions
 from app.errors import Invalid
 from app.files.engine import Engine, one_row
 from app.files.ids import Labels, check_ids, id_sql
-from app.files.names import listed, shown
+from app.files.names import listed
 from app.files.numbers import find_numbers
 from app.files.table import Column, Table, guessed_column
 
@@ -100,13 +100,13 @@ def _unit_notices(
         return notices
     unit = units[0].text
     repeats = (
-        f"SELECT {unit} AS unit, count(*) - 1 AS more, max(line) AS last FROM {table.sql()} "
+        f"SELECT count(*) - 1 AS more, max(line) AS last FROM {table.sql()} "
         f"WHERE {unit} != '' GROUP BY {cluster.text}, {unit} HAVING more > 0"
     )
-    count, line, example = one_row(db, f"SELECT sum(more), min(last), arg_min(unit, last) FROM ({repeats})")
+    count, line = one_row(db, f"SELECT sum(more), min(last) FROM ({repeats})")
     if count:
         message = (
-            f"On {table.where(line, units[0])}, unit {shown(example)} is in its cluster again "
+            f"On {table.where(line, units[0])}, the unit is in its cluster again "
             f"({count:,} such rows in all). Each row counts as a unit: remove them if exports overlap."
         )
         notices.append(Notice("repeated_units", message))

@@ -18,7 +18,7 @@ from app.core.notice import Notice
 from app.core.runner import Inline, Runner
 from app.datasets.collapse import collapse
 from app.datasets.options import DatasetOptions
-from app.datasets.parts import Manifest, Written, write_parts
+from app.datasets.parts import Manifest, Segment, Written, write_parts
 from app.datasets.plan import Plan, make_plan
 from app.files.engine import files, literal
 from app.files.options import DEFAULT_LIMITS, FileLimits
@@ -30,6 +30,7 @@ _VALUES_PER_BUCKET = 16_000_000
 _MAX_BUCKETS = 1_000  # past this, buckets grow, and their sorts spill to disk
 _BUCKETS_PER_SLICE = 4
 _VALUES_PER_BATCH = 2_000_000
+_FEW_VALUES = 4
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ def reduce_file(
         shutil.rmtree(scratch, ignore_errors=True)
     values = {name: labels.values for name, labels in plan.segments.items()}
     manifest = Manifest.of(plan.arms, plan.centres, values, [part for parts in written for part in parts])
+    manifest = manifest.model_copy(update={"segments": _grouping(manifest)})
     notices = (
         *plan.notices,
         *(notice for name in manifest.segments for notice in plan.segments[name].notices),
@@ -88,6 +90,12 @@ def reduce_file(
 
 def read_file(path: Path, options: DatasetOptions, folder: Path, limits: FileLimits) -> Table:
     return read_table(path, options, folder, limits, (options.cluster, options.arm, *options.metric))
+
+
+def _grouping(manifest: Manifest) -> dict[str, Segment]:
+    """A column with a value for nearly every cluster groups nothing, and its values would show the rows."""
+    most = max(_FEW_VALUES, manifest.clusters // 2)
+    return {name: segment for name, segment in manifest.segments.items() if len(segment.values) <= most}
 
 
 def _plan(options: DatasetOptions, scratch: Path, limits: FileLimits, table: Table) -> Plan:

@@ -106,10 +106,11 @@ def _guess(sample: bytes, reading: Reading) -> tuple[str, str]:
         reading.guess("encoding", "utf-8", "The text is UTF-8, but for some bytes that were read as cp1252.")
         return "utf-8", _STRAY
     encoding = "cp1252" if _looks_western(sample) else _detect(sample)
-    example = next((word for word in sample.decode(encoding, "replace").split(" ") if not word.isascii()), "")
-    reading.guess(
-        "encoding", encoding, f"The text is not UTF-8. Read as {encoding}, it has {shown(example)}."
+    letters = sorted({c for c in sample.decode(encoding, "replace") if not c.isascii()})[:8]
+    message = (
+        f"The text is not UTF-8. Read as {encoding}, it has characters such as {shown(' '.join(letters))}."
     )
+    reading.guess("encoding", encoding, message)
     return encoding, "strict"
 
 

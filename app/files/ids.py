@@ -91,13 +91,13 @@ _REFUSALS = {
     "become one, or an id as written. Export the column as text, or set exact_ids=true.",
 }
 _REMARKS = {
-    "escaped_ids": "the id {id} was unwrapped from its escape for spreadsheets ({count:,} in all). "
+    "escaped_ids": "the id was unwrapped from its escape for spreadsheets ({count:,} in all). "
     "Set exact_ids=true to keep ids as written.",
-    "ids_like_missing": "{id} was taken as an id like any other ({count:,} in all). "
+    "ids_like_missing": "a word like NA or null was taken as an id like any other ({count:,} in all). "
     "If it marks a missing {role}, remove those rows.",
-    "ids_like_numbers": "the id {id} was kept as written ({count:,} in all), so it differs from any other "
-    "spelling of that number.",
-    "padded_ids": "the id {id} keeps the spaces around it ({count:,} in all). Set trim=true to drop them.",
+    "ids_like_numbers": "an id with a decimal point or an exponent was kept as written ({count:,} in all), "
+    "so it differs from any other spelling of that number.",
+    "padded_ids": "the id keeps the spaces around it ({count:,} in all). Set trim=true to drop them.",
 }
 
 

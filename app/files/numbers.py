@@ -5,19 +5,19 @@ and take the decimal mark that the option, the rest of the column or the rest of
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 from app.core.notice import Notice
 from app.errors import Invalid
 from app.files import names, spelling
 from app.files.engine import Engine, one_row
 from app.files.names import listed, shown
+from app.files.survey import Forms, Plain, Survey, is_words, marks_in
 from app.files.table import Column, Table
 
 LARGEST = 1e100  # so that squares, and sums of them, stay finite
-
-_SAMPLE_ROWS = 5_000
 
 
 @dataclass(frozen=True)
@@ -40,42 +40,19 @@ class Numbers:
     notices: list[Notice] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class _Seen:
-    count: int
-    line: int  # the first, and the value on it
-    example: str
-    signs: frozenset[str]
+class _Doubt(Invalid):
+    """What keeps a column from being a metric. `kept` says so without quoting a row, and can be stored."""
+
+    kept = ""
+
+    @classmethod
+    def at(cls, where: str, quoted: str, described: str, remedy: str, option: str) -> Self:
+        doubt = cls(f"On {where}, {quoted}. {remedy}", option)
+        doubt.kept = f"On {where}, {described}. {remedy}"
+        return doubt
 
 
-_Forms = Mapping[str, _Seen]
-
-
-class _Plain(dict[str, _Seen]):
-    """The forms of a column that a program wrote, which a cast alone reads."""
-
-
-@dataclass
-class _Survey:
-    """The forms in a table's columns, each counted when it is first needed."""
-
-    db: Engine
-    table: Table
-    taken: Sequence[Column]
-    counted: dict[Column, _Forms] = field(default_factory=dict)
-
-    def forms(self, column: Column) -> _Forms:
-        if column.kind == "text" and column not in self.counted:
-            self.counted[column] = _survey(self.db, self.table, column)
-        return self.counted.get(column, {})
-
-    def marks(self) -> set[str]:
-        """The decimal marks that the file's numeric columns show, whether or not they are metrics."""
-        columns = (c for c in self.table.columns if c not in self.taken and not names.is_id(c.name))
-        return {mark for forms in map(self.forms, columns) if "text" not in forms for mark in _marks(forms)}
-
-
-class _NotNumbers(Invalid):
+class _NotNumbers(_Doubt):
     """A column of something else, which is nothing to remark on."""
 
 
@@ -85,7 +62,7 @@ def find_numbers(
     """Read the `wanted` columns, refusing any doubt; or else all that are numeric, setting doubts aside."""
     found = Numbers()
     chosen = _named(table, wanted, taken) if wanted else _candidates(table, taken, found)
-    survey = _Survey(db, table, taken)
+    survey = Survey(db, table, taken)
     for column, name in chosen.items():
         notices: list[Notice] = []
         try:
@@ -97,13 +74,13 @@ def find_numbers(
                 _refuse_truths(table, column, survey.forms(column))
             found.usable.append(number)
             found.notices += [Notice(notice.code, notice.message, name) for notice in notices]
-        except Invalid as doubt:
+        except _Doubt as doubt:
             if wanted:
                 raise Invalid(doubt.message, doubt.field) from None
-            found.unusable[name] = doubt.message
+            why = found.unusable[name] = doubt.kept or doubt.message
             if not isinstance(doubt, _NotNumbers):
                 found.doubts.append(doubt)
-                found.notices.append(Notice("column_left_out", f"{doubt} Until then it is no metric.", name))
+                found.notices.append(Notice("column_left_out", f"{why} Until then it is no metric.", name))
     if found.doubts and not found.usable:
         raise found.doubts[0]
     return found
@@ -141,40 +118,6 @@ def _candidates(table: Table, taken: Sequence[Column], found: Numbers) -> dict[C
     return chosen
 
 
-def _survey(db: Engine, table: Table, column: Column) -> _Forms:
-    """The forms in a column. The first rows are enough to tell that a column of words is no metric."""
-    forms = _count_forms(db, table, column, table.sql(0, _SAMPLE_ROWS))
-    if table.size <= _SAMPLE_ROWS or (_is_words(forms) and not spelling.NUMERIC.intersection(forms)):
-        return forms
-    return _count_forms(db, table, column, table.sql())
-
-
-def _count_forms(db: Engine, table: Table, column: Column, rows: str) -> _Forms:
-    def count(form: str, sign: str) -> _Forms:
-        found = db.execute(
-            f"SELECT {form} AS form, count(*), min(line), arg_min({column.sql}, line), list(DISTINCT {sign}) "
-            f"FROM {rows} GROUP BY form"
-        ).fetchall()
-        return {
-            name: _Seen(n, line, text, frozenset(signs) - {"", None}) for name, n, line, text, signs in found
-        }
-
-    if not table.options.missing and "other" not in (forms := count(spelling.plain_form(column.sql), "''")):
-        return _Plain(forms)
-    return count(spelling.form(column.sql, table.options.missing), spelling.sign(column.sql))
-
-
-def _is_words(forms: _Forms) -> bool:
-    if "text" not in forms:
-        return False
-    numbers = sum(seen.count for form, seen in forms.items() if form in spelling.NUMERIC)
-    # A lone F or N is more often a sex or a region than half of a truth value.
-    truths = forms["true"].count + forms["false"].count if {"true", "false"} <= forms.keys() else 0
-    # 12 kg and 1.5s are numbers with a unit; 4g and 1080p are names.
-    with_unit = re.fullmatch(r"\W?\d+([.,]\d+ ?| )[^\W\d]{1,8}(/\w+)?", forms["text"].example)
-    return numbers + truths < forms["text"].count and not with_unit
-
-
 def _from_typed(table: Table, column: Column) -> str:
     if column.kind == "other":
         raise _NotNumbers(f"Column {shown(column.name)} does not hold numbers. Name another.", "metric")
@@ -183,7 +126,7 @@ def _from_typed(table: Table, column: Column) -> str:
     return f"CASE WHEN NOT (isnan({sql}) OR {listed_as_missing}) THEN {sql} END"
 
 
-def _from_text(survey: _Survey, column: Column, notices: list[Notice]) -> str:
+def _from_text(survey: Survey, column: Column, notices: list[Notice]) -> str:
     table, forms, sql, name = survey.table, survey.forms(column), column.sql, shown(column.name)
     _refuse_words(table, column, forms)
     if gaps := [forms[form] for form in ("missing", "error") if form in forms]:
@@ -193,35 +136,38 @@ def _from_text(survey: _Survey, column: Column, notices: list[Notice]) -> str:
     signs = frozenset[str]().union(*(seen.signs for form, seen in forms.items() if form in spelling.PATTERNS))
     scale = _scale(table, column, signs, forms, notices)
     commas = _decimal_mark(survey, column, notices) == "comma"
-    if isinstance(forms, _Plain) and not commas:
+    if isinstance(forms, Plain) and not commas:
         return f"nullif(try_cast({sql} AS DOUBLE), 'nan'::DOUBLE)"
     return spelling.value(sql, table.options.missing, commas=commas) + scale
 
 
-def _refuse_words(table: Table, column: Column, forms: _Forms) -> None:
+def _refuse_words(table: Table, column: Column, forms: Forms) -> None:
     if seen := forms.get("text") or forms.get("infinite"):
-        message = (
-            f"On {table.where(seen.line, column)}, {shown(seen.example)} is not a finite number. Mend it, or "
-            f"set the option missing to that text, or skip_lines={seen.line}."
-        )
-        raise (_NotNumbers if _is_words(forms) else Invalid)(message, "missing")
-
-
-def _refuse_truths(table: Table, column: Column, forms: _Forms) -> None:
-    if seen := forms.get("true") or forms.get("false"):
-        raise Invalid(
-            f"On {table.where(seen.line, column)}, {shown(seen.example)} is among other numbers, so it "
-            "could be 0 or 1, or mark a gap. Write the number, or set the option missing to that text.",
+        raise (_NotNumbers if is_words(forms) else _Doubt).at(
+            table.where(seen.line, column),
+            f"{shown(seen.example)} is not a finite number",
+            "the value is not a finite number",
+            f"Mend it, or set the option missing to that text, or skip_lines={seen.line}.",
             "missing",
         )
 
 
-def _scale(table: Table, column: Column, signs: frozenset[str], forms: _Forms, notices: list[Notice]) -> str:
+def _refuse_truths(table: Table, column: Column, forms: Forms) -> None:
+    if seen := forms.get("true") or forms.get("false"):
+        cause = "is among other numbers, so it could be 0 or 1, or mark a gap"
+        raise _Doubt.at(
+            table.where(seen.line, column),
+            f"{shown(seen.example)} {cause}",
+            f"a word for true or false {cause}",
+            "Write the number, or set the option missing to that text.",
+            "missing",
+        )
+
+
+def _scale(table: Table, column: Column, signs: frozenset[str], forms: Forms, notices: list[Notice]) -> str:
     name = shown(column.name)
     if len(signs) > 1:
-        raise Invalid(
-            f"Column {name} mixes the units {listed(sorted(signs))}. Convert them to one.", "metric"
-        )
+        raise _Doubt(f"Column {name} mixes the units {listed(sorted(signs))}. Convert them to one.", "metric")
     if signs != {"%"}:
         notices += [Notice("currency", f"Column {name}: the sign {sign} was dropped.") for sign in signs]
         return ""
@@ -233,16 +179,12 @@ def _scale(table: Table, column: Column, signs: frozenset[str], forms: _Forms, n
     return f" / CASE WHEN contains({column.sql}, '%') THEN 100 ELSE 1 END"
 
 
-def _marks(forms: _Forms) -> set[str]:
-    return {mark for mark in ("point", "comma") if mark in forms or f"grouped_{mark}" in forms}
-
-
-def _decimal_mark(survey: _Survey, column: Column, notices: list[Notice]) -> str:
+def _decimal_mark(survey: Survey, column: Column, notices: list[Notice]) -> str:
     table, forms = survey.table, survey.forms(column)
     if table.options.decimal:
         return table.options.decimal
     doubtful = forms.get("comma_or_thousands") or forms.get("point_or_thousands")
-    own = _marks(forms)
+    own = marks_in(forms)
     marks = survey.marks() if doubtful and not own else own
     # Programs write 1.234 for a little over one. Only a file from where commas are decimals may not.
     continental = table.guesses.get("delimiter") == "semicolon" or table.options.delimiter == ";"
@@ -254,9 +196,11 @@ def _decimal_mark(survey: _Survey, column: Column, notices: list[Notice]) -> str
     if doubtful and len(marks) != 1:
         small = re.sub(r"[^\d.-]", "", doubtful.example.replace(",", "."))
         first, second = ("comma", "point") if "comma_or_thousands" in forms else ("point", "comma")
-        raise Invalid(
-            f"On {table.where(doubtful.line, column)}, {shown(doubtful.example)} could be {small} or "
-            f"{small.replace('.', '')}. Set the option decimal={first} for the first, or decimal={second}.",
+        raise _Doubt.at(
+            table.where(doubtful.line, column),
+            f"{shown(doubtful.example)} could be {small} or {small.replace('.', '')}",
+            f"the {first} could mark decimals or thousands",
+            f"Set the option decimal={first} for the first, or decimal={second}.",
             "decimal",
         )
     mark = "comma" if marks == {"comma"} else "point"
@@ -264,7 +208,7 @@ def _decimal_mark(survey: _Survey, column: Column, notices: list[Notice]) -> str
     unusual += ["point_or_thousands"] * (mark == "comma" or continental)
     if seen := next((forms[form] for form in unusual if form in forms), None):
         how = "a decimal point or comma, as each shows" if len(own) > 1 else f"a decimal {mark}"
-        message = f"Column {shown(column.name)}: numbers such as {shown(seen.example)} were read with {how}."
+        message = f"Numbers such as that on {table.where(seen.line, column)} were read with {how}."
         notices.append(Notice("decimal", f"{message} Set the option decimal if that is wrong."))
     return mark
 
@@ -278,9 +222,11 @@ def _measure(db: Engine, table: Table, column: Column, name: str, sql: str) -> N
         line, value = one_row(
             db, f"SELECT min(line), arg_min(x, line) FROM {values} WHERE abs(x) > {LARGEST}"
         )
-        raise Invalid(
-            f"On {table.where(line, column)}, {value} is past the limit of ±{LARGEST:g}. Mend it, or set the "
-            f"option missing={value}, or skip_lines={line}.",
+        raise _Doubt.at(
+            table.where(line, column),
+            f"{value} is past the limit of ±{LARGEST:g}",
+            f"the value is past the limit of ±{LARGEST:g}",
+            f"Mend it, or set the option missing to that value, or skip_lines={line}.",
             "missing",
         )
     return Number(name, sql, count, low, high, mean)

@@ -57,6 +57,7 @@ class Reading:
         return self.folder / "rows.parquet"
 
     def note(self, code: str, message: str) -> None:
+        """Notices are stored, and shown to keys that may not see rows, so none quotes an id or an outcome."""
         self.notices.append(Notice(code, message))
 
     def guess(self, option: str, value: object, message: str) -> None:

@@ -1,4 +1,6 @@
 import gzip
+import json
+import re
 
 from tests.files.samples import HEADER, ROWS, parquet, text
 from tests.support.api import make_key, ok, refused, unique
@@ -56,6 +58,23 @@ def test_a_preview_shows_what_is_known_beside_what_is_not(sqlite_api):
     assert (second["problem"]["field"], second["arms"]) == ("control", ["high", "low", "usual"])
     last = preview(cluster="town", arm="kind", control="usual")
     assert (last["problem"], last["arms"][0], last["metrics"]) == (None, "usual", HEADER[2:])
+
+
+def test_a_description_quotes_nothing_from_the_rows(sqlite_api):
+    header = ["cluster", "unit", "arm", "y", "email", "dirty", "doubtful", "huge", "income"]
+    ids = ["secrét", " secret", "'=secret", "77.25", "secret4", "secret5"]
+    rows = [
+        [id_, "secret", "control", f"77,2{i}", f"secret{i}", i, "1.5", 1, 7725 + i]
+        for i, id_ in enumerate(ids)
+    ]
+    rows += [[*rows[0][:5], "secret", "77,250", "77.25e200", 7725], [*rows[0][:6], "0,5", 1, 7725]]
+    made = ok(sqlite_api.post("/v1/datasets", content=text(header, rows).encode("cp1252")), 201)
+    assert set(made["unusable"]) == {"email", "dirty", "doubtful", "huge"}
+    assert {notice["code"] for notice in made["notices"]} == {
+        *("encoding", "padded_ids", "escaped_ids", "ids_like_numbers"),
+        *("decimal", "column_left_out", "repeated_units"),
+    }
+    assert not re.search(r"secr|7[.,]?7[.,]?2", json.dumps(made | {"id": "", "created_at": ""}))
 
 
 def test_readers_see_descriptions_but_never_rows(sqlite_api):
