@@ -15,7 +15,6 @@ _RHO_AXIS = {
     "tickvals": [0, 0.25, 0.5, 0.75, 1],
     "title": {"text": "rho_t: from each unit on its own (0) to whole clusters (1)"},
 }
-_FLOOR = 0.7  # times the least error. From zero, the dip that is being chosen would barely show
 _HEADROOM = 1.6  # times the cluster-uniform error. LM's soars near 0, and would flatten the rest
 
 
@@ -31,10 +30,10 @@ def trade_off(result: TuningResult) -> Figure:
     ring = {"symbol": "circle-open", "size": 20, "color": "#14181f", "line": {"width": 2.5}}
     data.append({"x": [best.rho_t], "y": [best.loss], "mode": "markers", "marker": ring, "name": "Chosen"})
     data[-1] |= {"hoverinfo": "skip", "showlegend": False, "cliponaxis": False}
-    bottom, top = (
-        _FLOOR * min(p.band[0] if p.band else p.loss or 0 for c in curves for p in c),
-        _top(result, curves),
-    )
+    top = _top(result, curves)
+    least = min(point.band[0] if point.band else point.loss or 0 for curve in curves for point in curve)
+    # From zero, the dip that is being chosen would barely show. This leaves room for the label beneath it.
+    bottom = max(0, least - 0.3 * (top - least))
     chosen = f"Chosen: rho_t {formats.short(best.rho_t)}<br>with {formats.SHORT_ESTIMATORS[best.estimator]}"
     chosen += "" if best.rho_within is None else ", grouped"
     side = "left" if best.rho_t < 0.3 else "right" if best.rho_t > 0.7 else "center"

@@ -79,10 +79,10 @@ def test_a_study_from_its_creation_to_a_saved_report(tab, sqlite_api, browser, t
     tab.press("Create the study")
     tab.press("Start the pilot")
     tab.sees("Next: wait")
-    simulated.drive(sqlite_api, key, ARMS, 2000)
+    simulated.drive(sqlite_api, key, ARMS, 1200)
     expect(tab.field("Metric")).to_contain_text("stalls")
     tab.field("Metric").select_option("stalls")
-    tab.field("Clusters in the main run").fill("600")
+    tab.field("Clusters in the main run").fill("2000")
     tab.press("Tune")
 
     tab.sees("Next: state the rule")
@@ -96,7 +96,7 @@ def test_a_study_from_its_creation_to_a_saved_report(tab, sqlite_api, browser, t
     assert not ok(sqlite_api.get(f"/v1/studies/{key}"))["rule_fixed"]
 
     # A mixed main run from a file, so that its claim is screening whatever the tuning chose.
-    main = simulated.upload(sqlite_api, ARMS, 3000, name=key, rho_t=(0.8,), seed=1)
+    main = simulated.upload(sqlite_api, ARMS, 2000, name=key, rho_t=(0.8,), seed=1)
     page.goto(f"/studies/{key}")
     tab.field("Data").select_option(main)
     tab.confirm()
@@ -109,11 +109,11 @@ def test_a_study_from_its_creation_to_a_saved_report(tab, sqlite_api, browser, t
     tab.press("Work out its size")
     expect(page.get_by_role("status").last).to_contain_text("for 80% power")
     tab.audit("study at the validation")
-    tab.field("Or your own size").fill("1500")
+    tab.field("Or your own size").fill("600")
     tab.confirm()
     tab.press("Start the validation")
     # Ids are fresh each run, so this one goes by an effect too large to miss.
-    simulated.drive(sqlite_api, key, ARMS | {"predictive": simulated.FAR_BETTER}, 6000, seed=2)
+    simulated.drive(sqlite_api, key, ARMS | {"predictive": simulated.FAR_BETTER}, 2500, seed=2)
     tab.sees("Next: decide")
     tab.confirm()
     tab.press("Compute the decision")

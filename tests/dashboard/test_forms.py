@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from app.dashboard.forms import Form
 from app.errors import Invalid
 from tests.dashboard import simulated
-from tests.dashboard.visitor import alerts, refused_beside
-from tests.support.api import make_design, make_experiment, ok, unique
+from tests.dashboard.visitor import Visitor, alerts, refused_beside
+from tests.support.api import make_design, make_experiment, make_key, ok, unique
 
 ARMS = simulated.players("control", "predictive", "eager")
 DESIGN = {"arms": "a\r\nb\r\nc", "rho_t": "0.5"}
@@ -147,6 +147,38 @@ def test_a_file_and_what_is_done_with_it(analyst, sqlite_api):
     analyst.done(address, "delete", {"confirm": "yes"})
     analyst.page(address, 404)
     assert "Rollout effects" in analyst.page(job)
+
+
+def test_a_log_is_corrected_by_a_pilot(analyst, sqlite_api):
+    pilot = simulated.upload(sqlite_api, ARMS, 100)
+    key = make_experiment(sqlite_api, make_design(sqlite_api, arms=list(ARMS), rho_t=0.5)["id"])
+    simulated.drive(sqlite_api, key, ARMS, 100)
+    assert f'value="dataset_id={pilot}"' in analyst.page(f"/experiments/{key}")
+    job = analyst.done(
+        f"/experiments/{key}", "analyse", {"metrics": "stalls", "pilot": f"dataset_id={pilot}"}
+    )
+    assert "Corrected DM" in analyst.wait_for(job, "Rollout effects")
+
+
+def test_a_study_that_is_stopped_early_shows_no_claim(analyst, sqlite_server, sqlite_api):
+    address = analyst.done("/new/study", "create", STUDY | {"key": unique(), "arms": ", ".join(ARMS)})
+    other_arms = simulated.upload(sqlite_api, simulated.players("control", "a", "b"), 20)
+    refused_beside(
+        analyst.submit(address, "pilot", {"dataset_id": other_arms}), "dataset_id", "needs the arms"
+    )
+    analyst.done(address, "pilot", {"dataset_id": simulated.upload(sqlite_api, ARMS, 200)})
+    check(analyst, address, "tune", {"metric": "stalls", "plan.clusters": "1"}, "plan.clusters", "2")
+    analyst.done(address, "tune", {"metric": "stalls", "plan.clusters": "5000", "estimators": "dm"})
+    analyst.wait_for(address, "Next: state the rule")
+    analyst.done(address, "rule", RULE | {"clusters": "5000"})
+    analyst.done(address, "main", {"confirm": "yes"})
+    assert "0 of 5,000 clusters" in analyst.page(address)
+    assert "was fixed" in alerts(analyst.submit(address, "rule", RULE).text)[0]
+    analyst.done(address, "stop", {"confirm": "yes"})
+    with Visitor(sqlite_server, make_key(sqlite_api, "read")["key"]) as reader:
+        for page in (address, f"{address}/report", f"{address}/report?save=file"):
+            assert 'class="headline">No claim' in reader.page(page)
+        assert "no claim" in reader.table(address, "history")[-1]["detail"]
 
 
 @given(st.text() | st.floats().map(str) | st.text("-+019,. e%_:", max_size=9))
