@@ -1,6 +1,6 @@
 """From a request and opened data to an analysis. The server and the command line share it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from app.core.estimation.cells import CellTable
 from app.core.estimation.notices import mismatch_notices
 from app.core.estimation.options import Options
 from app.core.estimation.results import Analysis
+from app.core.notice import Notice, order_notices
 from app.core.runner import Runner
 from app.datasets.sources import Opened, shared_clusters
 from app.designs.service import Design
@@ -65,6 +66,24 @@ def common_metrics(metrics: Sequence[str], pilot_metrics: Sequence[str]) -> list
     raise Invalid("The pilot has none of the data's metrics. Use a pilot that measured the same.", "pilot")
 
 
+def note_left_out(data: Opened, every: Sequence[str], kept: Sequence[str]) -> Opened:
+    """Name the metrics that `common_metrics` dropped."""
+    if not (dropped := [metric for metric in every if metric not in kept]):
+        return data
+    message = f"The pilot lacks {listed(dropped)}. To analyse those, ask again without a pilot."
+    return replace(data, notices=(Notice("metrics_left_out", message), *data.notices))
+
+
+def _intent_notices(asked: AnalysisOptions, arms: Sequence[str], design: Design | None) -> Iterator[Notice]:
+    if isinstance(asked.shares, list):
+        yield from order_notices("shares", arms, asked.shares)
+    if design is not None and design.arms[0] != arms[0]:
+        message = (
+            f"Effects are against {shown(arms[0])}, but the design's control is {shown(design.arms[0])}."
+        )
+        yield Notice("other_control", message)
+
+
 def require_other_clusters(table: CellTable, pilot: CellTable, runner: Runner, folder: Path) -> None:
     if shared := shared_clusters(table, pilot, runner, folder):
         raise Invalid(
@@ -87,7 +106,8 @@ def analyse_opened(
     options = replace(options, library=options.library or data.library)
     table = replace(data.table, arms=arms)
     analysis = analyse(table, options, runner=runner, pilot=None if pilot is None else pilot.table)
-    notices = [*analysis.notices, *mismatch_notices(data.mismatches), *data.notices]
+    notices = [*analysis.notices, *_intent_notices(asked, data.table.arms, design)]
+    notices += [*mismatch_notices(data.mismatches), *data.notices]
     if pilot is not None:
         about = (*mismatch_notices(pilot.mismatches), *pilot.notices)
         notices += [replace(n, message=f"In the pilot: {n.message}", estimator="dm_corrected") for n in about]

@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from app.analyses.compute import analyse_opened, common_metrics, require_other_clusters
+from app.analyses.compute import analyse_opened, common_metrics, note_left_out, require_other_clusters
 from app.analyses.schemas import AnalysisOptions
 from app.core.estimation.results import Analysis
 from app.core.runner import Runner, Stage
@@ -37,6 +37,7 @@ def analyse_file(
             except Invalid as error:
                 raise Invalid(f"In the pilot: {error.message}", "pilot") from None
             metrics = common_metrics(metrics, pilot.table.metrics)
+            data = note_left_out(data, data.table.metrics, metrics)
             if not different_clusters:
                 require_other_clusters(data.table, pilot.table, Stage(runner, _READING, _READING), folder)
         found = matches(asked.segment, segments) if asked.segment else []

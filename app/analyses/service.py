@@ -5,7 +5,13 @@ from typing import TypeVar
 
 from sqlalchemy import Connection
 
-from app.analyses.compute import analyse_opened, common_metrics, require_other_clusters, resolve
+from app.analyses.compute import (
+    analyse_opened,
+    common_metrics,
+    note_left_out,
+    require_other_clusters,
+    resolve,
+)
 from app.analyses.schemas import AnalysisRequest, Pilot
 from app.core.estimation.options import (
     check_pilot_arms,
@@ -80,6 +86,7 @@ def run_analysis(runtime: Runtime, request: AnalysisRequest, runner: Runner, fol
     """The work of a job, with progress from 0 to 1. `folder` is the job's."""
     with runtime.db.read() as conn:
         metrics, design = check(conn, runtime.settings, request), _design(conn, request)
+        wanted = request.metrics or outline(conn, request).metrics
     # A job that resumes finds its log already summed, perhaps before a new metric's first outcome came.
     asked = request.model_copy(update={"metrics": runner.map(list, [metrics], until=0)[0]})
     ready = 0.5 if request.experiment else 0.0
@@ -89,7 +96,7 @@ def run_analysis(runtime: Runtime, request: AnalysisRequest, runner: Runner, fol
     pilot, clusters = None, data.table.clusters
     if request.pilot is not None:
         pilot = open_source(runtime, request.pilot, Stage(runner, 0.8 * ready, ready), folder, asked.metrics)
-        clusters += pilot.table.clusters
+        data, clusters = note_left_out(data, wanted, metrics), clusters + pilot.table.clusters
         if not request.pilot.different_clusters:
             require_other_clusters(data.table, pilot.table, Stage(runner, ready, ready), folder)
     arms, options = resolve(asked, data.table.arms, design)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from app.core.estimation.cells import CellTable
-from app.core.notice import Notice
+from app.core.notice import Notice, order_notices
 from app.core.runner import Runner, Stage
 from app.core.tuning.effort import plan_effort
 from app.core.tuning.model import Model
@@ -43,7 +43,8 @@ def tune_pilot(
     plan = plan_of(request.plan, pilot.sizes)
     problem = problem_of(request, table.arms, pilot.model, plan, pilot.fitted.slopes)
     tuning = tune(problem, options_of(request), Stage(runner, _FITTING, 1), pilot, max_seconds)
-    return _result(request, problem, replace(tuning, notices=[*notices, *tuning.notices]), metric)
+    order = order_notices("weights", table.arms, problem.weights)
+    return _result(request, problem, replace(tuning, notices=[*notices, *order, *tuning.notices]), metric)
 
 
 def check_model(request: TuningOptions, model: ModelRequest, max_seconds: float) -> None:

@@ -138,3 +138,28 @@ def test_offsets_and_constants_survive_the_trip_through_a_file(sqlite_api):
     for a, b, c in zip(plain["effects"], offset["effects"], flat["effects"], strict=True):
         assert (b["estimate"], b["se"]) == pytest.approx((a["estimate"], a["se"]), rel=1e-9)
         assert (c["estimate"], c["se"], bool(c["unavailable"])) == (0, None, True)
+
+
+def messages(result):
+    return {notice["code"]: notice["message"] for notice in result["notices"]}
+
+
+def test_mixed_clusters_fail_the_check_against_a_cluster_uniform_design(sqlite_api):
+    design = make_design(sqlite_api, arms=["a", "control", "b"], rho_t=1)["id"]
+    body = {"dataset_id": upload(sqlite_api, simulate(1, clusters=40)), "design_id": design}
+    result = run_job(sqlite_api, "/v1/analyses", body)
+    assert result["checks"]["sample_ratio"]["passed"] is False
+    assert "the design's control is" in messages(result)["other_control"]
+
+
+def test_what_a_request_left_implicit_is_spelled_out(sqlite_api):
+    header, *lines = as_csv(simulate(1, clusters=40)).split("\n")
+    wider = "\n".join([f"{header},z", *(f"{line},{n % 3}" for n, line in enumerate(lines))])
+    data, pilot = (
+        ok(sqlite_api.post("/v1/datasets", content=wider), 201),
+        upload(sqlite_api, simulate(2), "p"),
+    )
+    body = {"dataset_id": data["id"], "pilot": {"dataset_id": pilot}, "shares": [3, 2, 1]}
+    said = messages(run_job(sqlite_api, "/v1/analyses", body))
+    assert "z" in said["metrics_left_out"].partition(".")[0]
+    assert "'control' 3, 'a' 2, 'b' 1" in said["arm_order"]

@@ -24,6 +24,11 @@ PILOT_NOT_IDENTIFIED = (
     "The pilot cannot identify this arm's bias. It needs outcomes in this arm and in control, from clusters "
     "that mix the arms in varied shares."
 )
+LOOSE_BASE = (
+    "By this estimator, control's mean is too uncertain to divide by, so a percent interval would mislead. "
+    "Read the absolute effect."
+)
+_LOOSE_BASE = 0.25  # its standard error over its size; past this the delta method loses its coverage
 
 
 @dataclass(frozen=True)
@@ -94,13 +99,15 @@ class Reporter:
             return Percent(unavailable="Control's mean is zero, so a percent change has no meaning.")
         estimate = 100 * row.estimate / abs(base)
         if row.se is None or row.df is None:
-            return Percent(estimate, unavailable=row.unavailable)
+            return Percent(estimate, unavailable=row.unavailable, base=base)
         v, m, ratio = means.covariance, i + 1, 1 + row.estimate / base
+        if v[0, 0] > (_LOOSE_BASE * base) ** 2:
+            return Percent(estimate, unavailable=LOOSE_BASE, base=base)
         spread = float(np.sqrt(max(v[m, m] - 2 * ratio * v[m, 0] + ratio**2 * v[0, 0], 0)))
         if spread <= self.moments.noise:
-            return Percent(estimate, unavailable=NO_VARIATION)
+            return Percent(estimate, unavailable=NO_VARIATION, base=base)
         se = 100 * spread / abs(base)
-        return Percent(estimate, se, self._interval(estimate, se, row.df))
+        return Percent(estimate, se, self._interval(estimate, se, row.df), base=base)
 
     def _interval(self, estimate: float, se: float, df: float) -> Interval:
         reach = -float(special.stdtrit(df, self.level / 2)) * se

@@ -24,8 +24,8 @@ def design_notices(arms: Sequence[str], ratio: SampleRatio) -> Iterator[Notice]:
     if ratio.passed is False:
         yield Notice(
             "sample_ratio",
-            "The arms did not get the units that they should have. Units may be lost or logged twice in some "
-            "arm, which can bias every effect: find the cause before you rely on them.",
+            "The arms did not get the units that they should have. Units may be lost, logged twice or "
+            "assigned by another design, which can bias every effect: find the cause first.",
         )
     if empty := [arm for arm, units in zip(arms, ratio.units, strict=True) if not units]:
         yield Notice("empty_arm", f"No unit was assigned to {_list(map(repr, empty))}.", arm=_only(empty))
@@ -131,9 +131,8 @@ def _few_clusters(result: MetricResult, whole: Summed) -> Iterator[Notice]:
     if thinnest := [n for n in effective if n < FEW_EFFECTIVE]:
         yield Notice(
             "few_effective_clusters",
-            f"Given their sizes, the thinnest arm's clusters count as only {min(thinnest):.0f} equal ones. "
-            "With a few large clusters even CR2 intervals can miss more often than they say, and HC1's more "
-            "so.",
+            f"The thinnest arm has the weight of only {min(thinnest):.0f} clusters of equal size. With so "
+            "few, and above all if some are large, even CR2 intervals can miss more often than they say.",
         )
 
 

@@ -31,6 +31,10 @@ def check_ratio(census: Census, library: Library | None, shares: tuple[float, ..
     if not census.clusters:
         return SampleRatio(None, None, units, intended.tolist(), unavailable="No unit has been assigned yet.")
 
+    if library is not None and census.mixed and (library.vectors.max(axis=1) == 1).all():
+        # A cluster-uniform design cannot give a cluster two arms, whichever rows were drawn.
+        return SampleRatio(False, 0.0, units, intended.tolist(), "two_stage", p_arms=0.0)
+
     clusters, row_units = census.row_clusters, census.row_units
     if library is not None and len(library.weights) == 1:  # every cluster's row is known without a log
         clusters, row_units = np.array([float(census.clusters)]), census.units.sum(keepdims=True)

@@ -19,6 +19,7 @@ class Percent:
     se: float | None = None
     interval: Interval | None = None
     unavailable: str | None = None
+    base: float | None = None  # control's mean under its own rollout, by the same estimator
 
 
 @dataclass(frozen=True)

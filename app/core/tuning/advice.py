@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from app.core.tuning.curve import rounded
+from app.core.tuning.problem import CLUSTER_UNIFORM
 from app.core.tuning.results import Advice, Baseline, Kind, Point, Scenario, Stability
 
 _END = 0.01  # a correlation this near 0 or 1 is described as that end
@@ -37,7 +38,7 @@ def advise(
     """`bias_ratio` is the largest, over arms, of the bias over the standard deviation."""
     kind, screening = _kind(best), bias_ratio > max_bias_ratio
     sentences = [f"{_design(kind, best)}, and estimate with {_ESTIMATORS[best.estimator]}."]
-    sentences += _saving(kind, uniform)
+    sentences += _saving(best, uniform)
     if screening:
         size = f"{bias_ratio:.2g}" if bias_ratio < 100 else "over 100"
         sentences.append(
@@ -81,16 +82,19 @@ def _design(kind: Kind, best: Point) -> str:
     return f"{words} (rho_t {best.rho_t:g}{within})"
 
 
-def _saving(kind: Kind, uniform: Baseline) -> list[str]:
+def _saving(best: Point, uniform: Baseline) -> list[str]:
     saved = uniform.traffic_saved
-    if kind == "cluster_uniform" or saved is None:
+    if best.candidate == CLUSTER_UNIFORM or saved is None:
         return []
     if uniform.reason is not None:
         return [f"There are too few clusters for cluster-uniform. {uniform.reason}"]
     if saved < 0:
         return ["Cluster-uniform (rho_t 1 with dm), which was not among the candidates, has less error."]
     if saved < _SMALL_SAVING:
-        return [f"It saves only {saved:.1%} of the traffic, so cluster-uniform would do about as well."]
+        return [f"It saves only {saved:.1%} of the traffic, so rho_t 1 with dm would do about as well."]
+    # Traffic goes as the square of the loss, and each of the two losses has about this error.
+    if best.mc_error and best.rmse and saved < 4 * math.sqrt(2) * best.mc_error / best.rmse:
+        return [f"Its saving of {saved:.0%} over cluster-uniform may be replay's own noise."]
     return [
         f"It takes {min(saved, 0.99):.0%} less traffic than cluster-uniform, which needs "
         f"{uniform.clusters_needed:,} clusters for the same error."

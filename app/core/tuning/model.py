@@ -76,5 +76,5 @@ def variance_components(
             "model",
         )
     if sum(parts) <= 0:
-        raise Invalid("Outcomes with no noise leave nothing to trade. Give a variance above 0.", "model")
+        raise Invalid("The outcomes have no noise at all. Give a variance above 0.", "model")
     return parts

@@ -88,9 +88,14 @@ def _unidentified(fitted: FittedModel) -> str:
             "This pilot cannot identify the spillover slopes: it is cluster-uniform, so no cluster shows "
             f"what one arm does to another. {remedy}, or state a model."
         )
+    fewer = (
+        "put slopes on fewer things, with slopes.groups or slopes.features"
+        if fitted.slopes.coupled
+        else _FEWER_SLOPES
+    )
     own, other = np.argwhere(~fitted.identified)[0]
     return (
         f"This pilot cannot identify {int((~fitted.identified).sum())} of the spillover slopes, such as that "
         f"of {fitted.arms[own]!r} on the share of {fitted.arms[other + 1]!r}: the shares vary too little. "
-        f"{remedy}; or {_FEWER_SLOPES}."
+        f"{remedy}; or {fewer}."
     )

@@ -72,3 +72,15 @@ def test_a_control_mean_near_zero_and_many_segments():
 def test_served_arms_that_differ():
     assert not list(mismatch_notices(0))
     assert "1,200" in next(mismatch_notices(1200)).message
+
+
+def test_a_percent_change_has_no_interval_where_its_own_base_is_loose():
+    units = simulate(8, clusters=60, kappa=1e6, sizes=(50, 50), spillover=0, tau=0.7)
+    units.y -= 9
+    analysis = units.analyse()
+    (dm, *_), (lm, *_) = effects(analysis, "dm"), effects(analysis, "lm")
+    assert dm.percent.base == pytest.approx(units.y[units.arm == 0].mean())
+    assert dm.percent.interval is not None
+    assert lm.percent.estimate == pytest.approx(100 * lm.estimate / abs(lm.percent.base))
+    assert lm.percent.interval is None
+    assert "too uncertain" in lm.percent.unavailable
