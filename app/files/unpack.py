@@ -1,12 +1,13 @@
 """Telling a file's format from its bytes, and unpacking it within a limit."""
 
 import bz2
+import errno
 import gzip
 import lzma
 import zipfile
 import zlib
 from collections.abc import Callable
-from io import BufferedIOBase
+from io import BufferedIOBase, BufferedReader, FileIO
 from pathlib import Path
 from typing import IO, Literal
 
@@ -63,11 +64,8 @@ def unpack(path: Path, reading: Reading) -> tuple[Path, Container]:
             elif not _unzip(path, target, reading):
                 return path, "workbook"
         except (*_DAMAGE, OSError) as error:
-            if isinstance(error, OSError) and error.errno not in (
-                None,
-                22,
-            ):  # the disk's fault, not the file's
-                raise
+            if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+                raise  # the disk's fault, not the file's
             raise Invalid(f"The file is packed, but cut short or damaged ({error}). Send it again.") from None
         path = target
     raise Invalid(f"The file is packed more than {_MAX_LAYERS} times over. Unpack it first.")
@@ -82,9 +80,16 @@ def _plain(head: bytes) -> Container:
     return "parquet" if head.startswith(b"PAR1") else "text"
 
 
+class _InSips(BufferedReader):
+    """From Python 3.12, gzip reads so far ahead that the position in a bomb would understate its ratio."""
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return super().read(size if size is None else min(size, 8192))
+
+
 def _inflate(path: Path, opener: Callable[[IO[bytes]], BufferedIOBase], target: Path, limit: int) -> None:
     size, written = path.stat().st_size, 0
-    with path.open("rb") as packed, opener(packed) as stream, target.open("wb") as out:
+    with _InSips(FileIO(path)) as packed, opener(packed) as stream, target.open("wb") as out:
         while block := stream.read(BLOCK):
             written += len(block)
             ratio = written / packed.tell()

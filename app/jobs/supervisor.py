@@ -53,6 +53,5 @@ def supervise(nodes: Sequence[Node]) -> Iterator[None]:
 def _start(node: Node) -> subprocess.Popen[bytes]:
     # -P keeps a folder named `app` in the working directory from shadowing ours.
     command = [sys.executable, "-P", "-m", "app.jobs.node", *node]
-    return subprocess.Popen(
-        command, stdin=subprocess.PIPE, env=os.environ | _ONE_THREAD, start_new_session=True
-    )
+    # Its own group keeps Ctrl-C away. In its own session, Linux would ignore its niceness.
+    return subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | _ONE_THREAD, process_group=0)
