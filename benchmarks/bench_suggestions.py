@@ -1,4 +1,4 @@
-"""Suggestions against Sobol' search, and against Ax where it is installed (`pip install mixwell[ax]`).
+"""Suggestions against Sobol' search, and against Ax where it is installed (`pip install '.[ax]'`).
 
 The functions, their noise, the budgets and both measures were fixed before anything was measured.
 Regret is the true value of the best truly feasible point that a method tried, less the optimum; a method

@@ -152,6 +152,7 @@ def _reply(state: _State, trouble: str | None = None) -> Results:
         computed_at=time,
         age_seconds=None if time is None else max(0.0, (now() - time).total_seconds()),
         stale=state.stale,
-        job_id=row.job_id if row is not None and row.state in OPEN else None,
+        # A refresh publishes just before its job ends; naming it then would change the ETag once more.
+        job_id=row.job_id if state.stale and row is not None and row.state in OPEN else None,
         unavailable=trouble,
     )
