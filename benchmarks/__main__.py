@@ -5,6 +5,7 @@ A benchmark is a module `bench_NAME` with `run(quick: bool) -> Iterable[Figure]`
 
 import argparse
 import importlib
+import logging
 import pkgutil
 import sys
 import time
@@ -26,6 +27,7 @@ def main() -> None:
     if unknown := set(options.names) - set(known):
         parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
 
+    logging.disable(logging.INFO)  # a peer's import turns on a line for every HTTP request
     rows = [(name, figure) for name in options.names or known for figure in _run(name, options.quick)]
     print("| Benchmark | What | Measured | Target | |\n|---|---|---|---|---|")
     for name, figure in rows:

@@ -1,6 +1,8 @@
 """Cells from unit rows that are in memory already, as an Arrow table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +15,7 @@ from app.core.limits import MAX_ARMS
 from app.errors import Invalid
 from app.files.names import listed, shown
 
+_BLOCK = 65_536
 _SLOTS_PER_ROW = 4  # up to this, a slot for each possible cell is quicker than finding those in use
 
 
@@ -31,7 +34,8 @@ def reduce_arrow(
     keys = None
     if slot.max() > _SLOTS_PER_ROW * len(slot):
         keys, slot = np.unique(slot, return_inverse=True)
-    assigned = np.bincount(slot)
+    slots = int(slot.max()) + 1
+    assigned = _in_halves(lambda rows: np.bincount(slot[rows], minlength=slots), len(slot))
     used = np.flatnonzero(assigned)
     numbers, arm_of_cell = np.divmod(used if keys is None else keys, len(arms))
     measures = {name: _measure(name, rows[name], slot, assigned, used) for name in metrics}
@@ -77,8 +81,22 @@ def _measure(name: str, column: pa.ChunkedArray, slot: Ints, assigned: Ints, use
         slot, values = slot[seen], values[seen]
         n = np.bincount(slot, minlength=len(assigned))
     centre = float(values.mean()) if len(values) else 0.0
-    values = values - centre
-    total = np.asarray(np.bincount(slot, values, len(n)), dtype=np.float64)
-    values -= (total / np.maximum(n, 1)).take(slot)
-    m2 = np.bincount(slot, np.square(values, out=values), len(n))
-    return Measure(centre, n[used], total[used], np.asarray(m2[used], dtype=np.float64))
+    work = values - centre
+    total = _in_halves(lambda rows: np.bincount(slot[rows], work[rows], len(n)), len(slot))
+    means = total / np.maximum(n, 1)
+
+    def squares(rows: slice) -> Any:
+        for start in range(rows.start, rows.stop, _BLOCK):  # in place, since fresh memory is slow to touch
+            block = slice(start, min(start + _BLOCK, rows.stop))
+            work[block] = (work[block] - means.take(slot[block])) ** 2
+        return np.bincount(slot[rows], work[rows], len(n))
+
+    m2 = _in_halves(squares, len(slot))
+    return Measure(centre, n[used], total[used].astype(np.float64), m2[used].astype(np.float64))
+
+
+def _in_halves(summed: Callable[[slice], Any], rows: int) -> Any:
+    """Shuffled rows wait on memory, so two threads help. Always two, so that the rounding never varies."""
+    with ThreadPoolExecutor(2) as threads:
+        first, second = threads.map(summed, (slice(0, rows // 2), slice(rows // 2, rows)))
+    return first + second

@@ -5,8 +5,8 @@ from functools import cache
 from itertools import chain
 from typing import Any
 
-from psycopg import OperationalError
-from sqlalchemy import Connection, Table, exc
+import orjson
+from sqlalchemy import Connection, Table
 
 Row = tuple[Any, ...]
 
@@ -21,7 +21,7 @@ def bulk_insert(conn: Connection, table: Table, rows: Sequence[Row], replace: Se
     """
     if not rows:
         return False
-    insert = _values if conn.dialect.name == "sqlite" else _copy
+    insert = _values if conn.dialect.name == "sqlite" else _json
     return insert(conn, table, rows, tuple(replace)) > 0
 
 
@@ -50,21 +50,19 @@ def _values_sql(table: Table, size: int, replace: tuple[str, ...]) -> str:
     return f"INSERT INTO {table.name} ({_names(table.c)}) VALUES {values} {_conflict(table, replace)}"
 
 
-def _copy(conn: Connection, table: Table, rows: Sequence[Row], replace: tuple[str, ...]) -> int:
-    # COPY cannot skip conflicts, so it fills a temporary table. Inserting in key order prevents deadlocks.
-    stage, names = f"staged_{table.name}", _names(table.c)
-    conn.exec_driver_sql(f"CREATE TEMP TABLE IF NOT EXISTS {stage} (LIKE {table.name}) ON COMMIT DELETE ROWS")
-    driver: Any = conn.connection.driver_connection
-    try:
-        with driver.cursor() as cursor, cursor.copy(f"COPY {stage} ({names}) FROM STDIN") as copy:
-            for row in rows:
-                copy.write_row(row)
-    except OperationalError as error:  # SQLAlchemy does not see this call, so it cannot wrap the error
-        raise exc.OperationalError("COPY", None, error) from error
-    return conn.exec_driver_sql(
-        f"WITH moved AS (DELETE FROM {stage} RETURNING *) INSERT INTO {table.name} ({names}) "
-        f"SELECT {names} FROM moved ORDER BY {_names(table.primary_key)} {_conflict(table, replace)}"
-    ).rowcount
+def _json(conn: Connection, table: Table, rows: Sequence[Row], replace: tuple[str, ...]) -> int:
+    # Not COPY: it cannot skip conflicts, and through a temporary table it is no faster and costs this process
+    # more. Inserting in key order keeps writers from deadlocking.
+    columns = ", ".join(
+        f'(item->>{index})::{column.type.compile(conn.dialect)} AS "{column.name}"'
+        for index, column in enumerate(table.c)
+    )
+    statement = (
+        f"INSERT INTO {table.name} ({_names(table.c)}) SELECT {columns} "
+        "FROM jsonb_array_elements(%s::jsonb) item "
+        f"ORDER BY {_names(table.primary_key)} {_conflict(table, replace)}"
+    )
+    return conn.exec_driver_sql(statement, (orjson.dumps(rows).decode(),)).rowcount
 
 
 def _conflict(table: Table, replace: tuple[str, ...]) -> str:

@@ -59,7 +59,7 @@ class DurableRunner:
         suspects: set[int],
     ) -> None:
         # Enough to keep every worker busy, and few enough that other jobs get their turn.
-        while waiting and len(flying) < 3 * self._pool.workers:
+        while waiting and len(flying) < 2 * self._pool.workers:
             index, task = waiting[0], work(waiting[0])
             if index in suspects:
                 task = partial(_counted, self._db, self._key(index), task)
