@@ -21,6 +21,8 @@ _CONFIG = {
     # A worker's death goes straight to the job, which counts attempts in the database.
     "distributed.scheduler.allowed-failures": 0,
     "distributed.scheduler.worker-ttl": "120s",
+    # Chunks are short, so an idle worker must take over a waiting one soon or not at all.
+    "distributed.scheduler.work-stealing-interval": "100ms",
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.tick.limit": "60s",
