@@ -1,6 +1,7 @@
 FROM python:3.11-slim AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY mixwell mixwell
 COPY app app
 COPY migrations migrations
 RUN python -m venv /opt/mixwell && /opt/mixwell/bin/pip install --no-cache-dir --constraint constraints.txt .

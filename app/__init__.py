@@ -1,3 +1,1 @@
-"""Mixwell: experiments whose units affect each other."""
-
-__version__ = "0.1.0"
+"""The Mixwell service. Only `python -m app`, `app.main.app` and `app.main.create_app` are public."""

@@ -7,51 +7,70 @@ import signal
 import threading
 from collections.abc import AsyncIterator, Iterator
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
-from importlib import import_module
 from typing import Any
 
 from fastapi import FastAPI
 from starlette.types import ASGIApp
 
-from app import __version__
-from app.access.service import Keyring
-from app.assignment.express import Express
-from app.assignment.log import ExposureLog
-from app.assignment.service import Assigner
-from app.db.engine import Database
+from app.analysis.analyses import routes as analyses
+from app.analysis.analyses.tasks import HANDLERS as ANALYSIS_JOBS
+from app.analysis.datasets import routes as datasets
+from app.analysis.suggestions import routes as suggestions
+from app.analysis.suggestions.service import HANDLERS as SUGGESTION_JOBS
+from app.analysis.tunings import routes as tunings
+from app.analysis.tunings.service import HANDLERS as TUNING_JOBS
+from app.base import health
+from app.base.db.engine import Database
+from app.base.jobs import routes as jobs
+from app.base.jobs.driver import drive_jobs
+from app.base.jobs.pool import Pool
+from app.base.keys import routes as keys
+from app.base.keys.service import Keyring
+from app.base.logs import configure_logging
+from app.base.periodic import Periodic
+from app.base.runtime import Runtime
+from app.base.settings import Settings, load_settings
+from app.base.startup import local_pool, prepare_server
+from app.base.web import openapi, problems
+from app.base.web.body import BodyBudget
+from app.base.web.gateway import Gateway
+from app.dashboard import routes as dashboard
+from app.experiments import routes as experiments
+from app.experiments.designs import routes as designs
+from app.experiments.rosters import routes as rosters
 from app.experiments.snapshots import Snapshots
-from app.jobs.driver import Handler, drive_jobs
-from app.jobs.pool import Pool
-from app.logs import configure_logging
-from app.operations import housekeeping
-from app.periodic import Periodic
-from app.runtime import Runtime
-from app.settings import Settings, load_settings
-from app.web import openapi, problems
-from app.web.body import BodyBudget
-from app.web.gateway import Gateway
+from app.serving import housekeeping
+from app.serving.assignment import routes as assignment
+from app.serving.assignment.fast_path import AssignFastPath
+from app.serving.assignment.log import ExposureLog
+from app.serving.assignment.service import Assigner
+from app.serving.events import routes as events
+from app.serving.ofrep import routes as ofrep
+from app.serving.sql import routes as sql
+from app.studies import routes as studies
+from app.studies.tasks import HANDLERS as STUDY_JOBS
+from mixwell import __version__
 
-# Each has a `routes.router`. They are matched, and listed in the API reference, in this order.
-FEATURES = (
-    "assignment",
-    "ofrep",
-    "events",
-    "designs",
-    "rosters",
-    "experiments",
-    "warehouse",
-    "datasets",
-    "analyses",
-    "tunings",
-    "studies",
-    "suggestions",
-    "jobs",
-    "access",
-    "operations",
-    "dashboard",
+# Routes are matched, and listed in the API reference, in this order.
+_FEATURES = (
+    assignment,
+    ofrep,
+    events,
+    designs,
+    rosters,
+    experiments,
+    sql,
+    datasets,
+    analyses,
+    tunings,
+    studies,
+    suggestions,
+    jobs,
+    keys,
+    health,
+    dashboard,
 )
-# Each has a `tasks.HANDLERS`, by kind of job.
-WITH_JOBS = ("analyses", "tunings", "studies", "suggestions")
+_JOB_HANDLERS = ANALYSIS_JOBS | TUNING_JOBS | STUDY_JOBS | SUGGESTION_JOBS
 
 _LARGE_BODIES_AT_ONCE = 4
 
@@ -73,24 +92,42 @@ def create_api() -> FastAPI:
     )
     for kind in problems.HANDLED:
         api.add_exception_handler(kind, problems.handle)
-    for feature in FEATURES:
-        api.include_router(import_module(f"app.{feature}.routes").router)
+    for feature in _FEATURES:
+        api.include_router(feature.router)
     return api
 
 
-def create_app() -> ASGIApp:
-    """What uvicorn runs. `mixwell serve` has migrated the database, and said where the scheduler is."""
+def create_app(*, standalone: bool = False) -> ASGIApp:
+    """The ASGI application.
+
+    By default it expects a migrated database and a running pool, as `mixwell serve` provides. A `standalone`
+    one migrates the database when it starts, and runs its own pool unless MIXWELL_SCHEDULER names one.
+    """
     settings = load_settings()
     configure_logging(settings.log_level)
     api = create_api()
-    api.state.settings = settings
-    return Gateway(Express(api, api.state, settings.max_json_bytes), settings.max_requests)
+    api.state.settings, api.state.standalone = settings, standalone
+    return Gateway(AssignFastPath(api, api.state, settings.max_json_bytes), settings.max_requests)
+
+
+def __getattr__(name: str) -> ASGIApp:
+    """`app`, for `uvicorn app.main:app`. It is made on first use, so that an import reads no settings."""
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = made = create_app(standalone=True)
+    return made
 
 
 @asynccontextmanager
 async def _lifespan(api: FastAPI) -> AsyncIterator[None]:
     settings: Settings = api.state.settings
-    with closing(Database(settings.database)) as db, closing(Pool(settings)) as pool:
+    with ExitStack() as stack:
+        if api.state.standalone:
+            prepare_server(settings)
+            if settings.scheduler is None:
+                settings = settings.model_copy(update={"scheduler": stack.enter_context(local_pool())})
+        db = stack.enter_context(closing(Database(settings.database)))
+        pool = stack.enter_context(closing(Pool(settings)))
         runtime, keyring = Runtime(settings, db, pool), Keyring(db)
         assigner = Assigner(Snapshots(db), ExposureLog(db, settings), settings)
         state = api.state
@@ -105,9 +142,6 @@ async def _lifespan(api: FastAPI) -> AsyncIterator[None]:
 
 @contextmanager
 def _background(runtime: Runtime, keyring: Keyring, snapshots: Snapshots) -> Iterator[None]:
-    handlers: dict[str, Handler] = {}
-    for feature in WITH_JOBS:
-        handlers |= import_module(f"app.{feature}.tasks").HANDLERS
     refresh = runtime.settings.refresh_seconds
     with ExitStack() as stack:
         stack.enter_context(Periodic("keys", refresh, keyring.refresh))
@@ -116,7 +150,7 @@ def _background(runtime: Runtime, keyring: Keyring, snapshots: Snapshots) -> Ite
         stack.enter_context(
             Periodic("housekeeping", housekeeping.EVERY_SECONDS, lambda: housekeeping.keep_house(runtime))
         )
-        stack.enter_context(drive_jobs(runtime, handlers))
+        stack.enter_context(drive_jobs(runtime, _JOB_HANDLERS))
         yield
 
 

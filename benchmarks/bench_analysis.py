@@ -10,16 +10,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from app.core.arrays import Floats
-from app.core.estimation.analysis import analyse
-from app.core.estimation.cells import CellTable
-from app.core.estimation.options import Options
-from app.core.runner import Inline
-from app.datasets.memory import reduce_arrow
-from app.datasets.options import parse_options
-from app.datasets.reduce import reduce_file
 from benchmarks.report import Figure, at_least, at_most
 from benchmarks.simulated_cells import ARMS, BETA, DELTA, equal_design
+from mixwell.data.memory import reduce_arrow
+from mixwell.data.options import parse_options
+from mixwell.data.reduce import reduce_file
+from mixwell.method.arrays import Floats
+from mixwell.method.estimation.analysis import analyse
+from mixwell.method.estimation.cells import CellTable
+from mixwell.method.estimation.options import EstimationOptions
+from mixwell.method.runner import Inline
 
 T = TypeVar("T")
 MEAN_SIZE = 9.25
@@ -74,7 +74,7 @@ def simulate(count: int) -> pa.Table:
 
 def lm(table: CellTable) -> Floats:
     """(A - 1, 2) LM's estimates and errors, out of an analysis with all its tests and notices."""
-    effects = analyse(table, Options(variance="hc1"), runner=Inline()).metrics["y"].effects
+    effects = analyse(table, EstimationOptions(variance="hc1"), runner=Inline()).metrics["y"].effects
     return np.array([(row.estimate, row.se) for row in effects if row.estimator == "lm"], dtype=np.float64)
 
 

@@ -16,9 +16,8 @@ from typing import Any
 
 from growthbook import Experiment, GrowthBook, GrowthBookClient, Options, UserContext
 
-from app.core.design.build import build_library
-from app.core.design.spec import DesignSpec
 from benchmarks.report import Figure, at_least
+from mixwell.method.design.build import DesignSpec, build_library
 from mixwell_client import Client
 
 ARMS = ["control", "low", "high"]

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.core.arrays import Floats, Ints
-from app.core.design.library import Library
-from app.core.estimation.analysis import analyse
-from app.core.estimation.census import Census
-from app.core.estimation.options import Options
-from app.core.estimation.ratio import THRESHOLD, check_ratio
-from app.core.estimation.results import Analysis, Estimator
-from app.core.runner import Inline
 from benchmarks.report import Figure, at_least, at_most
 from benchmarks.simulated_cells import World, equal_design, skewed_sizes
+from mixwell.method.arrays import Floats, Ints
+from mixwell.method.design.library import Library
+from mixwell.method.estimation.analysis import analyse
+from mixwell.method.estimation.counts import AssignmentCounts
+from mixwell.method.estimation.options import EstimationOptions
+from mixwell.method.estimation.ratio import THRESHOLD, check_ratio
+from mixwell.method.estimation.results import Analysis, Estimator
+from mixwell.method.runner import Inline
 
 SEED = 2026
 LEVEL = 0.05
@@ -37,7 +37,7 @@ class Setting:
         rng = np.random.default_rng([SEED, self.clusters, round(1000 * self.rho_t), len(self.sizes)])
         library = equal_design(self.rho_t)
         tables = (world.table(library, rng.choice(self.sizes, self.clusters), rng) for _ in range(runs))
-        return [analyse(table, Options(), runner=Inline()) for table in tables]
+        return [analyse(table, EstimationOptions(), runner=Inline()) for table in tables]
 
 
 def run(quick: bool) -> Iterable[Figure]:
@@ -99,13 +99,15 @@ def _few_clusters(setting: Setting, runs: int) -> Iterator[Figure]:
     yield Figure(f"LM coverage, {setting}", f"{rates}, with a notice in {warned:.0%} of runs")
 
 
-def census(counts: Ints, rows: Ints, library: Library) -> Census:
+def census(counts: Ints, rows: Ints, library: Library) -> AssignmentCounts:
     """Of (J, A) counts. The check needs no histogram of sizes, only the number of clusters."""
     units, known = counts.astype(np.float64), len(library.weights)
     row_clusters = np.bincount(rows, minlength=known).astype(np.float64)
     row_units = np.bincount(rows, units.sum(axis=1), known).astype(np.float64)
     cells = np.count_nonzero(counts, axis=0).astype(np.float64)
-    return Census({1: len(rows)}, units.sum(axis=0), cells, units.T @ units, row_clusters, row_units)
+    return AssignmentCounts(
+        {1: len(rows)}, units.sum(axis=0), cells, units.T @ units, row_clusters, row_units
+    )
 
 
 def alarm_rates(library: Library, sizes: Ints, clusters: int, runs: int) -> Floats:

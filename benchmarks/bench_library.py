@@ -7,10 +7,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy import special
 
-from app.core.arrays import Floats
-from app.core.design.build import build_library
-from app.core.design.spec import DesignSpec
 from benchmarks.report import Figure, at_most
+from mixwell.method.arrays import Floats
+from mixwell.method.design.build import DesignSpec, build_library
 
 KAPPAS = (0.001, 0.003, 0.01, 0.03, 0.07, 0.2, 0.6, 1, 3, 10, 30, 100, 1000)
 CLUSTER_SIZE = 50

@@ -21,7 +21,7 @@ import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from app.launch import launch
+from app.cli.launch import launch
 from benchmarks.report import Figure, at_most
 
 SESSIONS = 43_000_000

@@ -19,10 +19,10 @@ from urllib.parse import urlsplit
 import httpx
 from sqlalchemy import func, select
 
-from app.db.bulk import bulk_insert
-from app.db.engine import Database
-from app.events.tables import exposures
-from app.launch import Server, launch
+from app.base.db.bulk import bulk_insert
+from app.base.db.engine import Database
+from app.cli.launch import Server, launch
+from app.serving.events.tables import exposures
 from benchmarks.load import UNITS, load
 from benchmarks.postgres import find_programs, free_port, private_postgres
 from benchmarks.report import Figure

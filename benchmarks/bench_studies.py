@@ -5,24 +5,22 @@ from functools import cache
 
 import numpy as np
 
-from app.core.decision.evidence import Scope, apply_rule
-from app.core.decision.goal import Goal
-from app.core.decision.power import Trial
-from app.core.decision.rule import Estimate, Evidence, Rule, decide
-from app.core.decision.validation import Screening, needs
-from app.core.design.build import build_library
-from app.core.design.library import Library
-from app.core.design.spec import DesignSpec
-from app.core.estimation.analysis import analyse
-from app.core.estimation.kernel import estimate_dm_batch
-from app.core.estimation.memory import table_of_units
-from app.core.estimation.options import Options
-from app.core.estimation.results import Analysis
-from app.core.runner import Inline
-from app.core.tuning.plan import Sizes
-from app.demo.sessions import LOAD_POWER, Player, Sessions
+from app.cli.demo.sessions import LOAD_POWER, Player, Sessions
 from benchmarks.report import Figure, at_most
 from benchmarks.simulated_cells import skewed_sizes
+from mixwell.method.decision.evidence import Scope, apply_rule
+from mixwell.method.decision.power import Trial
+from mixwell.method.decision.rule import Estimate, Evidence, Goal, Rule, decide
+from mixwell.method.decision.validation import Screening, needs
+from mixwell.method.design.build import DesignSpec, build_library
+from mixwell.method.design.library import Library
+from mixwell.method.estimation.analysis import analyse
+from mixwell.method.estimation.kernel import estimate_dm_batch
+from mixwell.method.estimation.memory import table_of_units
+from mixwell.method.estimation.options import EstimationOptions
+from mixwell.method.estimation.results import Analysis
+from mixwell.method.runner import Inline
+from mixwell.method.tuning.plan import Sizes
 
 RULE = Rule(Goal("stalls", "lower"), level=0.05)
 # Each stalls exactly as often as control under rollout, and the hungrier it is the better it looks in a mix.
@@ -54,7 +52,7 @@ def _experiment(
     sessions = Sessions.draw(clusters, rng)
     arms = sessions.randomize(_library(len(players), rho_t), rng)
     table = table_of_units(list(players), sessions.session, arms, sessions.watch(arms, rng, players))
-    analysis = analyse(table, Options(RULE.goal.metrics), runner=Inline())
+    analysis = analyse(table, EstimationOptions(RULE.goal.metrics), runner=Inline())
     return apply_rule(RULE, analysis, "dm"), analysis
 
 

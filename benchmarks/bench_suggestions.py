@@ -17,13 +17,13 @@ from statistics import median
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from app.core.arrays import Floats
-from app.core.decision.goal import Goal, Guardrail
-from app.core.decision.space import Parameter, Space
-from app.core.decision.suggest import suggest
-from app.core.decision.surrogate import Observed
-from app.core.runner import Inline
 from benchmarks.report import Figure, at_most
+from mixwell.method.arrays import Floats
+from mixwell.method.decision.rule import Goal, Guardrail
+from mixwell.method.decision.space import Parameter, Space
+from mixwell.method.decision.suggest import suggest
+from mixwell.method.decision.surrogate import Observed
+from mixwell.method.runner import Inline
 
 SEEDS = 20
 FIRST, BATCH = 10, 5

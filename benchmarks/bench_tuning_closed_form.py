@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from app.core.arrays import Floats
-from app.core.estimation.slopes import FULL, Slopes
-from app.core.runner import Inline
-from app.core.tuning.effort import plan_effort
-from app.core.tuning.model import Model
-from app.core.tuning.plan import Plan, Sizes
-from app.core.tuning.problem import Estimator, Options, Problem
-from app.core.tuning.tune import tune
 from benchmarks.report import Figure, at_most
+from mixwell.method.arrays import Floats
+from mixwell.method.estimation.slopes import FULL, Slopes
+from mixwell.method.runner import Inline
+from mixwell.method.tuning.effort import plan_effort
+from mixwell.method.tuning.model import Model
+from mixwell.method.tuning.plan import Sizes, TrafficPlan
+from mixwell.method.tuning.problem import Estimator, SearchOptions, TuningProblem
+from mixwell.method.tuning.tune import tune
 
 TARGETS: dict[Estimator, float] = {"dm": 0.03, "lm": 0.05}
 SKEWED = Sizes.from_moments(9.25, 282)
@@ -55,11 +55,13 @@ def disagreement(case: Case, estimator: Estimator, replications: int) -> tuple[i
     arms, basis = len(case.weights), case.slopes.basis(len(case.weights))
     coefficients = np.random.default_rng(0).normal(0, 0.5, (1 if case.slopes.coupled else arms, len(basis.T)))
     model = Model(np.broadcast_to(coefficients @ basis.T, (arms, arms)), 1, 0.3)
-    options = Options(rho_t=(0, 0.1, 0.5, 0.9, 1), rho_within=(0,), search=False, estimators=(estimator,))
+    options = SearchOptions(
+        rho_t=(0, 0.1, 0.5, 0.9, 1), rho_within=(0,), search=False, estimators=(estimator,)
+    )
 
-    def planned(clusters: int) -> Problem:
-        names, plan = tuple(map(str, range(arms))), Plan(clusters, case.sizes)
-        return Problem(names, model, plan, case.weights, case.groups, case.slopes, variance="hc1")
+    def planned(clusters: int) -> TuningProblem:
+        names, plan = tuple(map(str, range(arms))), TrafficPlan(clusters, case.sizes)
+        return TuningProblem(names, model, plan, case.weights, case.groups, case.slopes, variance="hc1")
 
     def picked(clusters: int) -> bool:
         return plan_effort(planned(clusters), options, False).method == "closed_form"

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from app.core.runner import Inline
-from app.core.tuning.curve import Scorer, best_of
-from app.core.tuning.effort import plan_effort
-from app.core.tuning.model import Model
-from app.core.tuning.plan import Plan, Sizes
-from app.core.tuning.problem import Method, Options, Problem
-from app.core.tuning.results import Point
-from app.core.tuning.robustness import uneven
-from app.core.tuning.tune import tune
 from benchmarks.report import Figure, at_most
+from mixwell.method.runner import Inline
+from mixwell.method.tuning.curve import Scorer, best_of
+from mixwell.method.tuning.effort import plan_effort
+from mixwell.method.tuning.model import Model
+from mixwell.method.tuning.plan import Sizes, TrafficPlan
+from mixwell.method.tuning.problem import Method, SearchOptions, TuningProblem
+from mixwell.method.tuning.results import Point
+from mixwell.method.tuning.robustness import uneven
+from mixwell.method.tuning.tune import tune
 
 GROUPS = (0,) * 6 + (1,) * 5
 
@@ -45,16 +45,16 @@ def run(quick: bool) -> Iterable[Figure]:
         )
 
 
-def video_problem(slope: float, clusters: int) -> Problem:
+def video_problem(slope: float, clusters: int) -> TuningProblem:
     """Eleven arms, whose outcomes all move with the share of the five high-data ones."""
     model = Model(np.tile(slope * np.array(GROUPS), (len(GROUPS), 1)), 0.9, 0.1)
-    arms, plan = tuple(map(str, range(len(GROUPS)))), Plan(clusters, Sizes.from_moments(9.25, 282))
-    return Problem(arms, model, plan, (1,) * len(arms), GROUPS)
+    arms, plan = tuple(map(str, range(len(GROUPS)))), TrafficPlan(clusters, Sizes.from_moments(9.25, 282))
+    return TuningProblem(arms, model, plan, (1,) * len(arms), GROUPS)
 
 
-def rivals(problem: Problem) -> tuple[Point, Point]:
+def rivals(problem: TuningProblem) -> tuple[Point, Point]:
     """The best grouped design and the best Dirichlet one."""
-    curve = tune(problem, Options(), Inline()).curve
+    curve = tune(problem, SearchOptions(), Inline()).curve
     grouped = best_of([point for point in curve if point.rho_within is not None])
     plain = best_of([point for point in curve if point.rho_within is None])
     assert grouped is not None
@@ -62,8 +62,8 @@ def rivals(problem: Problem) -> tuple[Point, Point]:
     return grouped, plain
 
 
-def rescored(problem: Problem, point: Point, method: Method, replications: int | None = None) -> Point:
-    options = Options(method=method, estimators=(point.estimator,), replications=replications)
+def rescored(problem: TuningProblem, point: Point, method: Method, replications: int | None = None) -> Point:
+    options = SearchOptions(method=method, estimators=(point.estimator,), replications=replications)
     scorer = Scorer(problem, plan_effort(problem, options, False), options.min_valid_rate)
     return scorer.score([point.candidate], Inline())[0].point
 

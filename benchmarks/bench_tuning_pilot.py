@@ -5,30 +5,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from app.core.design.build import build_library
-from app.core.design.library import Library
-from app.core.design.spec import DesignSpec
-from app.core.estimation.analysis import analyse
-from app.core.estimation.cells import CellTable
-from app.core.estimation.memory import table_of_units
-from app.core.estimation.options import Options as Analysis
-from app.core.estimation.slopes import FULL
-from app.core.runner import Inline
-from app.core.tuning.closed_form import ClosedForm, Errors
-from app.core.tuning.curve import Scorer, best_of
-from app.core.tuning.effort import plan_effort
-from app.core.tuning.pilot import Pilot, fit_pilot
-from app.core.tuning.problem import Estimator, Options, Problem
-from app.core.tuning.results import Point
-from app.core.tuning.tune import search, tune
 from benchmarks.report import Figure
 from benchmarks.reproduce import published, setting
+from mixwell.method.design.build import DesignSpec, build_library
+from mixwell.method.design.library import Library
+from mixwell.method.estimation.analysis import analyse
+from mixwell.method.estimation.cells import CellTable
+from mixwell.method.estimation.memory import table_of_units
+from mixwell.method.estimation.options import EstimationOptions as Analysis
+from mixwell.method.estimation.slopes import FULL
+from mixwell.method.runner import Inline
+from mixwell.method.tuning.closed_form import ClosedForm, PredictedErrors
+from mixwell.method.tuning.curve import Scorer, best_of
+from mixwell.method.tuning.effort import plan_effort
+from mixwell.method.tuning.pilot import FittedPilot, fit_pilot
+from mixwell.method.tuning.problem import Estimator, SearchOptions, TuningProblem
+from mixwell.method.tuning.results import Point
+from mixwell.method.tuning.tune import search, tune
 
 PILOT_CLUSTERS = 402
 PILOT_DESIGN = DesignSpec((1, 1, 1), (0.1, 0.5, 0.9))
 COVERAGE_SETTINGS = ((0.3, 0.05), (0.5, 0.05), (0.5, 0.1), (0.8, 0.1), (0.8, 0.2))  # rho_u, c
 TUNED_FOR: tuple[Estimator, ...] = ("dm", "dm_corrected")
-CLOSED_FORM = Options(method="closed_form")
+CLOSED_FORM = SearchOptions(method="closed_form")
 
 
 def run(quick: bool) -> Iterable[Figure]:
@@ -50,7 +49,7 @@ def run(quick: bool) -> Iterable[Figure]:
         )
 
 
-def simulate(problem: Problem, library: Library, clusters: int, rng: np.random.Generator) -> CellTable:
+def simulate(problem: TuningProblem, library: Library, clusters: int, rng: np.random.Generator) -> CellTable:
     """An experiment on unit rows, which shares no code with replay."""
     model, arms = problem.model, len(problem.arms)
     sizes = rng.choice(problem.plan.sizes.values, clusters, p=problem.plan.sizes.chances)
@@ -61,7 +60,7 @@ def simulate(problem: Problem, library: Library, clusters: int, rng: np.random.G
     return table_of_units(problem.arms, cluster, arm, {"y": mean + noise})
 
 
-def coverage(truth: Problem, runs: int) -> dict[Estimator, tuple[float, float]]:
+def coverage(truth: TuningProblem, runs: int) -> dict[Estimator, tuple[float, float]]:
     """For the design tuned for each estimator: how often DM and dm_corrected cover in the main run."""
     rng, hits = np.random.default_rng(0), np.zeros((len(TUNED_FOR), 2))
     deployed = replace(truth, library="finite")
@@ -82,7 +81,7 @@ def coverage(truth: Problem, runs: int) -> dict[Estimator, tuple[float, float]]:
     }
 
 
-def regrets(truth: Problem, runs: int) -> list[tuple[float, float]]:
+def regrets(truth: TuningProblem, runs: int) -> list[tuple[float, float]]:
     """For each pilot, the true RMSE of its choice over the least: among DM and LM, and among all three."""
     least = tune(truth, CLOSED_FORM, Inline()).best.rmse or np.nan
     return [
@@ -95,8 +94,8 @@ def regrets(truth: Problem, runs: int) -> list[tuple[float, float]]:
 
 
 def _tunings(
-    truth: Problem, options: Options, runs: int, rng: np.random.Generator
-) -> Iterable[tuple[Pilot, list[Point]]]:
+    truth: TuningProblem, options: SearchOptions, runs: int, rng: np.random.Generator
+) -> Iterable[tuple[FittedPilot, list[Point]]]:
     """Each run's pilot and curve. Stability and sensitivity do not bear on the choice."""
     library = build_library(PILOT_DESIGN)
     for _ in range(runs):
@@ -112,9 +111,9 @@ def _best(curve: list[Point], *estimators: Estimator) -> Point:
     return best
 
 
-def _true_rmse(truth: Problem, pilot: Pilot, point: Point) -> float:
+def _true_rmse(truth: TuningProblem, pilot: FittedPilot, point: Point) -> float:
     form = ClosedForm(truth.ideal(point.candidate), truth.plan)
     errors = (truth.lm(form) if point.estimator == "lm" else form).errors(truth.model)
     if point.estimator == "dm_corrected":  # given this pilot, its mistake is a bias
-        errors = Errors(errors.bias - form.errors(pilot.model).bias, errors.covariance)
+        errors = PredictedErrors(errors.bias - form.errors(pilot.model).bias, errors.covariance)
     return float(errors.rmse.mean())

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from app.core.arrays import Floats
-from app.core.runner import Inline
-from app.core.tuning.problem import Options
-from app.core.tuning.tune import tune
 from benchmarks.report import Figure, at_most
 from benchmarks.reproduce import COMPARED, GRID, REPLICATIONS, Row, curve_of, nearest, published, setting
+from mixwell.method.arrays import Floats
+from mixwell.method.runner import Inline
+from mixwell.method.tuning.problem import SearchOptions
+from mixwell.method.tuning.tune import tune
 
 
 def run(quick: bool) -> Iterable[Figure]:
@@ -38,5 +38,5 @@ def differences(rows: Sequence[Row]) -> tuple[Floats, Floats]:
 
 def best_ratio(row: Row) -> float:
     """The choice is judged by a replay of its own, so that it gains nothing from being the minimum."""
-    chosen = tune(setting(row["rho_u"], row["c"]), Options(estimators=("dm",)), Inline()).best.rho_t
+    chosen = tune(setting(row["rho_u"], row["c"]), SearchOptions(estimators=("dm",)), Inline()).best.rho_t
     return (nearest(curve_of(row, [chosen], REPLICATIONS), chosen, "dm").rmse or np.inf) / row["rmse_dm"]

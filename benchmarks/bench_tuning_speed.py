@@ -12,16 +12,16 @@ import httpx
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from app.core.runner import Inline
-from app.core.tuning.model import Model
-from app.core.tuning.plan import Plan, Sizes
-from app.core.tuning.problem import Candidate, Options, Problem
-from app.core.tuning.replay import Task, replay
-from app.core.tuning.tune import tune
-from app.launch import launch
+from app.cli.launch import launch
 from benchmarks.bench_tuning_groups import video_problem
 from benchmarks.report import Figure, at_least, at_most
 from benchmarks.reproduce import setting
+from mixwell.method.runner import Inline
+from mixwell.method.tuning.model import Model
+from mixwell.method.tuning.plan import Sizes, TrafficPlan
+from mixwell.method.tuning.problem import Candidate, SearchOptions, TuningProblem
+from mixwell.method.tuning.replay import ReplayTask, replay
+from mixwell.method.tuning.tune import tune
 
 ROUNDS = 3
 
@@ -36,14 +36,14 @@ def run(quick: bool) -> Iterable[Figure]:
 def _against_statsmodels(quick: bool) -> Iterable[Figure]:
     problem, rng = setting(0.3, 0.1), np.random.default_rng(0)
     ours, theirs = (1000, 20) if quick else (10_000, 200)
-    task = Task(Candidate(1 / 1.9), range(ours), np.zeros(2), None)
+    task = ReplayTask(Candidate(1 / 1.9), range(ours), np.zeros(2), None)
     fast = _fastest(lambda _: replay(problem, True, task), ROUNDS) / ours
     slow = _fastest(lambda _: [_on_unit_rows(problem, 0.9, rng) for _ in range(theirs)], ROUNDS) / theirs
     yield Figure("A replication, DM and LM with HC1", f"{fast * 1e6:.0f} µs; statsmodels {slow * 1e3:.1f} ms")
     yield at_least("Replay's speed over a unit-level statsmodels loop's", slow / fast, 50)
 
 
-def _on_unit_rows(problem: Problem, kappa: float, rng: np.random.Generator) -> list[tuple[Any, Any]]:
+def _on_unit_rows(problem: TuningProblem, kappa: float, rng: np.random.Generator) -> list[tuple[Any, Any]]:
     """One replication as an analyst would write it, given arrays in place of slower formulas."""
     import statsmodels.api as sm
 
@@ -71,16 +71,18 @@ def _by_scale(quick: bool) -> Iterable[Figure]:
     for arms in (2,) if quick else (2, 11, 31):
         model = Model(np.random.default_rng(0).normal(0, 0.05, (arms, arms)), 0.9, 0.1)
         names, sizes = tuple(map(str, range(arms))), Sizes.from_moments(9.25, 282)
-        plans = (Plan(clusters, sizes) for clusters in (100, 2000, 43_000_000))
-        seconds = (_default_seconds(Problem(names, model, plan, (1,) * arms), 1) for plan in plans)
+        plans = (TrafficPlan(clusters, sizes) for clusters in (100, 2000, 43_000_000))
+        seconds = (_default_seconds(TuningProblem(names, model, plan, (1,) * arms), 1) for plan in plans)
         what = f"A default tuning on one core, {arms} arms: 100, 2,000 and 43 million clusters"
         yield Figure(what, ", ".join(f"{value:.1f} s" for value in seconds))
 
 
-def _default_seconds(problem: Problem, rounds: int) -> float:
+def _default_seconds(problem: TuningProblem, rounds: int) -> float:
     """A new seed each time, so that no library comes from the cache."""
     first = problem.plan.clusters
-    return _fastest(lambda index: tune(replace(problem, seed=first + index), Options(), Inline()), rounds)
+    return _fastest(
+        lambda index: tune(replace(problem, seed=first + index), SearchOptions(), Inline()), rounds
+    )
 
 
 def _by_workers(quick: bool) -> Iterable[Figure]:

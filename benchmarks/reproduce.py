@@ -15,14 +15,14 @@ from rich.console import Console
 from rich.progress import track
 from rich.table import Table
 
-from app.core.runner import Inline
-from app.core.tuning.curve import Scorer, best_of
-from app.core.tuning.effort import plan_effort
-from app.core.tuning.model import Model
-from app.core.tuning.plan import Plan, Sizes
-from app.core.tuning.problem import Options, Problem
-from app.core.tuning.results import Point
-from app.core.tuning.tune import search
+from mixwell.method.runner import Inline
+from mixwell.method.tuning.curve import Scorer, best_of
+from mixwell.method.tuning.effort import plan_effort
+from mixwell.method.tuning.model import Model
+from mixwell.method.tuning.plan import Sizes, TrafficPlan
+from mixwell.method.tuning.problem import SearchOptions, TuningProblem
+from mixwell.method.tuning.results import Point
+from mixwell.method.tuning.tune import search
 
 ROOT = Path(__file__).parent.parent
 KAPPAS = (0.001, 0.01, 0.05, *(step / 10 for step in range(1, 11)), 2, 3, 10, 1000)
@@ -40,16 +40,16 @@ def published(table: str) -> list[Row]:
         return [{name: float(value) for name, value in row.items()} for row in csv.DictReader(file)]
 
 
-def setting(rho_u: float, c: float) -> Problem:
+def setting(rho_u: float, c: float) -> TuningProblem:
     """The published study with the error correlation rho_u and spillover of strength c."""
     delta = c * np.array([[0.5, -0.5], [1, -1], [2.5, -2.5]])
     model = Model.stated([5, 7.5, 2.5], delta, 1, rho_u / (1 - rho_u))
-    plan = Plan(100, Sizes.of([50]))
-    return Problem(("control", "high", "low"), model, plan, (1, 1, 1), variance="hc1", library="ideal")
+    plan = TrafficPlan(100, Sizes.of([50]))
+    return TuningProblem(("control", "high", "low"), model, plan, (1, 1, 1), variance="hc1", library="ideal")
 
 
-def replayed(problem: Problem, grid: Sequence[float], replications: int, seed: int = 0) -> list[Point]:
-    options = Options(rho_t=tuple(grid), search=False, method="replay", replications=replications)
+def replayed(problem: TuningProblem, grid: Sequence[float], replications: int, seed: int = 0) -> list[Point]:
+    options = SearchOptions(rho_t=tuple(grid), search=False, method="replay", replications=replications)
     scorer = Scorer(replace(problem, seed=seed), plan_effort(problem, options, False), options.min_valid_rate)
     return [scored.point for scored in search(scorer, options, Inline())]
 

@@ -7,12 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from app.core.arrays import Floats, Ints
-from app.core.design.build import build_library
-from app.core.design.library import Library
-from app.core.design.spec import DesignSpec
-from app.core.estimation.cells import Cells, CellTable, Measure
-from app.core.estimation.memory import table_of_cells
+from mixwell.method.arrays import Floats, Ints
+from mixwell.method.design.build import DesignSpec, build_library
+from mixwell.method.design.library import Library
+from mixwell.method.estimation.cells import Cells, CellTable, Measure
+from mixwell.method.estimation.memory import table_of_cells
 
 ARMS = ("control", "high", "low")
 BETA = np.array([5.0, 7.5, 2.5])

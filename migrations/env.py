@@ -1,4 +1,4 @@
-"""Run by `app.db.migrate`, inside its transaction: so an upgrade happens whole or not at all."""
+"""Run by `app.base.db.migrate`, inside its transaction: so an upgrade happens whole or not at all."""
 
 from alembic import context
 

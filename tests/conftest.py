@@ -6,9 +6,9 @@ from contextlib import ExitStack, closing
 import pytest
 from hypothesis import settings
 
-from app.db.engine import Database
-from app.db.migrate import migrate
-from app.launch import launch
+from app.base.db.engine import Database
+from app.base.db.migrate import migrate
+from app.cli.launch import launch
 from benchmarks.postgres import find_programs, private_postgres
 
 pytest.register_assert_rewrite("tests.support")

@@ -9,11 +9,11 @@ from datetime import datetime, timedelta
 
 from sqlalchemy import BigInteger, Connection, func, literal_column, select, type_coerce
 
-from app.db.columns import from_micros
-from app.db.engine import Database
-from app.events import store
-from app.events.tables import exposures
+from app.base.db.columns import from_micros
+from app.base.db.engine import Database
 from app.experiments.service import Experiment
+from app.serving.events import store
+from app.serving.events.tables import exposures
 
 _STEPS = {"minute": 1, "10 minutes": 10, "hour": 60, "6 hours": 360, "day": 1440, "week": 10_080}
 _MINUTE = 60_000_000

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from app.core.tuning.results import Point
 from app.dashboard import formats, palette
 from app.dashboard.activity import Activity
-from app.tunings.schemas import TuningResult
+from mixwell.api.tuning_schemas import TuningResult
+from mixwell.method.tuning.results import Point
 
 Figure = dict[str, Any]
 

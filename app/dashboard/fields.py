@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from app.base.web.body import parse_json
 from app.dashboard.forms import Form, given
-from app.errors import Invalid
-from app.web.body import parse_json
+from mixwell.errors import Invalid
 
 
 def arms(form: Form) -> dict[str, Any]:

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from app.core.estimation.results import Analysis, Effect, MetricResult
-from app.core.notice import Notice
 from app.dashboard import formats
-from app.dashboard.forest import Forest, Mark, by_group
-from app.dashboard.sheets import Column, Sheet
+from app.dashboard.forest import Forest, ForestMark, by_group
+from app.dashboard.sheets import Sheet, SheetColumn
+from mixwell.method.estimation.results import Analysis, Effect, MetricResult
+from mixwell.method.notice import Notice
 
 _STYLES = {"dm": 0, "lm": 1, "dm_corrected": 2, "model": 1, "horvitz_thompson": 0}
 # Notices that stand beside something other than the effects.
@@ -89,7 +89,7 @@ class Findings:
     @property
     def direct(self) -> Forest:
         marks = (
-            Mark(
+            ForestMark(
                 e.arm,
                 formats.ESTIMATORS[e.estimator],
                 _STYLES[e.estimator],
@@ -116,11 +116,11 @@ class Findings:
         yield self._direct_sheet()
         yield self._arms_sheet()
         columns = [
-            Column("rho_t", "rho_t", "short"),
-            Column("clusters", "Clusters", "count"),
-            Column("units", "Units", "count"),
-            Column("se_ratio", "Standard error, relative", "number"),
-            Column("effect_ratio", "Mean effect, relative", "number"),
+            SheetColumn("rho_t", "rho_t", "short"),
+            SheetColumn("clusters", "Clusters", "count"),
+            SheetColumn("units", "Units", "count"),
+            SheetColumn("se_ratio", "Standard error, relative", "number"),
+            SheetColumn("effect_ratio", "Mean effect, relative", "number"),
         ]
         yield Sheet.of("ratios", "Against the highest rho_t", columns, self.result.components)
 
@@ -131,19 +131,19 @@ class Findings:
             for name, result in self.analysis.metrics.items()
             for e in result.direct_effects
         ]
-        return Sheet("direct", "Direct effects", [Column(name, name) for name in names], rows)
+        return Sheet("direct", "Direct effects", [SheetColumn(name, name) for name in names], rows)
 
     def _arms_sheet(self) -> Sheet:
         ratio = self.analysis.checks.sample_ratio
         intended: Sequence[float | None] = ratio.shares or [None] * len(ratio.units)
         columns = [
-            Column("arm", "Arm"),
-            Column("mean", "Mean", "number"),
-            Column("clusters", "Clusters", "count"),
-            Column("units", "Units with an outcome", "count"),
-            Column("missing", "Without", "count"),
-            Column("share", "Share of units", "percent"),
-            Column("intended_share", "Intended", "percent"),
+            SheetColumn("arm", "Arm"),
+            SheetColumn("mean", "Mean", "number"),
+            SheetColumn("clusters", "Clusters", "count"),
+            SheetColumn("units", "Units with an outcome", "count"),
+            SheetColumn("missing", "Without", "count"),
+            SheetColumn("share", "Share of units", "percent"),
+            SheetColumn("intended_share", "Intended", "percent"),
         ]
         rows = [
             (arm.arm, arm.mean, arm.clusters, arm.units, arm.missing, units / max(sum(ratio.units), 1), share)
@@ -151,14 +151,14 @@ class Findings:
         ]
         return Sheet("arms", f"Arms, on {self.metric}", columns, rows)
 
-    def _forest(self, title: str, marks: list[Mark]) -> Forest:
+    def _forest(self, title: str, marks: list[ForestMark]) -> Forest:
         return Forest(title, marks, self.percent, self.analysis.level)
 
-    def _mark(self, effect: Effect) -> Mark:
+    def _mark(self, effect: Effect) -> ForestMark:
         figure = effect.percent if self.percent else effect
         remark = figure.unavailable or ("DM's figures stand in." if effect.fallback else None)
         label, style = formats.SHORT_ESTIMATORS[effect.estimator], _STYLES[effect.estimator]
-        return Mark(effect.arm, label, style, figure.estimate, figure.interval, effect.p_holm, remark)
+        return ForestMark(effect.arm, label, style, figure.estimate, figure.interval, effect.p_holm, remark)
 
     def _notes(self, effect: Effect) -> tuple[int, ...]:
         return tuple(
@@ -181,7 +181,7 @@ def segment_name(value: str | None) -> str:
 
 
 def _effects(name: str, keys: list[str], parts: Sequence[tuple[tuple[object, ...], list[Effect]]]) -> Sheet:
-    columns = [Column(column, column) for column in (*keys, "arm", "estimator", *_FIGURES)]
+    columns = [SheetColumn(column, column) for column in (*keys, "arm", "estimator", *_FIGURES)]
     return Sheet(name, name, columns, [(*key, *_row(effect)) for key, effects in parts for effect in effects])
 
 

@@ -15,7 +15,7 @@ _STEPS = 5
 
 
 @dataclass(frozen=True)
-class Mark:
+class ForestMark:
     group: str  # the arm
     label: str  # what sets it apart from the arm's other marks
     style: int  # its colour and shape
@@ -39,7 +39,7 @@ class Mark:
 @dataclass(frozen=True)
 class Forest:
     title: str
-    marks: Sequence[Mark]
+    marks: Sequence[ForestMark]
     percent: bool = False
     level: float | None = None
     group_label: str = "Arm"
@@ -47,7 +47,7 @@ class Forest:
     bounds: tuple[float, ...] = ()  # drawn as dashed lines
 
     @property
-    def groups(self) -> list[tuple[str, list[Mark]]]:
+    def groups(self) -> list[tuple[str, list[ForestMark]]]:
         return [(name, list(marks)) for name, marks in groupby(self.marks, lambda mark: mark.group)]
 
     @property
@@ -99,7 +99,7 @@ class Forest:
         return formats.decimals_for(typical, 2)
 
 
-def by_group(marks: Iterable[Mark], order: Sequence[str]) -> list[Mark]:
+def by_group(marks: Iterable[ForestMark], order: Sequence[str]) -> list[ForestMark]:
     place = {name: index for index, name in enumerate(order)}
     return sorted(marks, key=lambda mark: place[mark.group])
 

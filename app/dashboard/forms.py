@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Self
 from urllib.parse import parse_qsl
 
-from app.errors import Invalid, MixwellError, TooLarge
+from mixwell.errors import Invalid, MixwellError, TooLarge
 
 MAX_BYTES = 256 * 1024
 _MAX_FIELDS = 2000

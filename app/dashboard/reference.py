@@ -9,7 +9,7 @@ from typing import Any
 
 from markupsafe import Markup, escape
 
-from app.web.route import ROLE
+from app.base.web.route import ROLE
 
 Json = dict[str, Any]
 

@@ -14,16 +14,16 @@ from fastapi.routing import APIRoute
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 
-from app.access.service import Keyring
+from app.base.keys.service import Keyring
+from app.base.logs import request_id
+from app.base.roles import Principal
+from app.base.web.body import limited
+from app.base.web.problems import headers_for, status_of
+from app.base.web.route import ROLE
 from app.dashboard import forms, sessions
 from app.dashboard.assets import POLICY
 from app.dashboard.visit import COOKIE, Visit, redirect
-from app.errors import Forbidden, Invalid, MixwellError
-from app.logs import request_id
-from app.roles import Principal
-from app.web.body import limited
-from app.web.problems import headers_for, status_of
-from app.web.route import ROLE
+from mixwell.errors import Forbidden, Invalid, MixwellError
 
 logger = logging.getLogger(__name__)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from app.core.arrays import Floats, Ints
-from app.core.design.library import SCALE, Library
+from mixwell.method.arrays import Floats, Ints
+from mixwell.method.design.library import SCALE, Library
 
 CLUSTERS, UNITS = 12, 20
 STEPS = 20  # of the slider, from rho_t 0 to 1

@@ -4,13 +4,20 @@ import hmac
 import secrets
 from datetime import timedelta
 
-from sqlalchemy import Connection, delete, insert, select
+from sqlalchemy import Column, Connection, Table, delete, insert, select
 
-from app.access.service import digest
-from app.dashboard.tables import sessions
-from app.db.columns import now
+from app.base.db.columns import Instant, Opaque, metadata, now
+from app.base.keys.service import digest
 
 LIFETIME = timedelta(hours=12)
+
+sessions = Table(
+    "dashboard_sessions",
+    metadata,
+    Column("digest", Opaque, primary_key=True),
+    Column("key_digest", Opaque, nullable=False),
+    Column("expires_at", Instant, nullable=False, index=True),
+)
 
 
 def new_token() -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from app.dashboard import formats
-from app.files.export import csv_chunks
+from mixwell.data.files.export import csv_chunks
 
 Kind = Literal[
     "text", "number", "short", "count", "percent", "correlation", "p", "time", "state", "estimator"
@@ -34,7 +34,7 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Column:
+class SheetColumn:
     name: str  # in downloads; the API's own name where it has one
     label: str
     kind: Kind = "text"
@@ -55,11 +55,11 @@ class Column:
 class Sheet:
     name: str  # the page's address with ?csv=NAME downloads it
     title: str
-    columns: Sequence[Column]
+    columns: Sequence[SheetColumn]
     rows: Sequence[Sequence[object]]
 
     @classmethod
-    def of(cls, name: str, title: str, columns: Sequence[Column], items: Sequence[object]) -> "Sheet":
+    def of(cls, name: str, title: str, columns: Sequence[SheetColumn], items: Sequence[object]) -> "Sheet":
         """A row for each item, from the attributes that the columns name."""
         return cls(name, title, columns, [[getattr(item, c.name) for c in columns] for item in items])
 

@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from app.analysis.suggestions.goals import MAX_GUARDRAILS, GuardrailRequest
 from app.dashboard import fields
 from app.dashboard.forms import Form, given
-from app.errors import Invalid
-from app.schema import validate
 from app.studies.schemas import MainRequest, RuleRequest, StudyRequest, TuneRequest, ValidationRequest
-from app.suggestions.goals import MAX_GUARDRAILS, GuardrailRequest
+from mixwell.api.schema import validate
+from mixwell.errors import Invalid
 
 
 def study(form: Form) -> StudyRequest:

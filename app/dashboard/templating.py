@@ -5,10 +5,10 @@ from urllib.parse import quote
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from app import __version__
 from app.dashboard import assets, formats, palette
 from app.dashboard.findings import is_guess
 from app.dashboard.sheets import Link
+from mixwell import __version__
 
 
 def address(*steps: str) -> str:

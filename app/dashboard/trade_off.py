@@ -4,40 +4,40 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from app.dashboard import charts
-from app.dashboard.sheets import Column, Sheet
-from app.tunings.schemas import TuningResult
+from app.dashboard.sheets import Sheet, SheetColumn
+from mixwell.api.tuning_schemas import TuningResult
 
 _CURVE = (
-    Column("rho_t", "rho_t", "short"),
-    Column("rho_within", "rho_within", "short"),
-    Column("estimator", "Estimator", "estimator"),
-    Column("loss", "Objective", "number"),
-    Column("rmse", "RMSE", "number"),
-    Column("abs_bias", "Bias", "number"),
-    Column("sd", "Noise", "number"),
-    Column("band_low", "Band from", "number"),
-    Column("band_high", "Band to", "number"),
-    Column("coverage", "Coverage", "percent"),
-    Column("win_share", "Wins", "percent"),
-    Column("valid_rate", "Valid draws", "percent"),
-    Column("eligible", "Eligible"),
-    Column("reason", "Remark"),
+    SheetColumn("rho_t", "rho_t", "short"),
+    SheetColumn("rho_within", "rho_within", "short"),
+    SheetColumn("estimator", "Estimator", "estimator"),
+    SheetColumn("loss", "Objective", "number"),
+    SheetColumn("rmse", "RMSE", "number"),
+    SheetColumn("abs_bias", "Bias", "number"),
+    SheetColumn("sd", "Noise", "number"),
+    SheetColumn("band_low", "Band from", "number"),
+    SheetColumn("band_high", "Band to", "number"),
+    SheetColumn("coverage", "Coverage", "percent"),
+    SheetColumn("win_share", "Wins", "percent"),
+    SheetColumn("valid_rate", "Valid draws", "percent"),
+    SheetColumn("eligible", "Eligible"),
+    SheetColumn("reason", "Remark"),
 )
 _SENSITIVITY = (
-    Column("description", "If"),
-    Column("loss", "Chosen design's error", "number"),
-    Column("best_loss", "Best design's", "number"),
-    Column("regret", "Ratio", "number"),
-    Column("rho_t", "Best rho_t", "short"),
-    Column("rho_within", "Best rho_within", "short"),
-    Column("estimator", "Best estimator", "estimator"),
+    SheetColumn("description", "If"),
+    SheetColumn("loss", "Chosen design's error", "number"),
+    SheetColumn("best_loss", "Best design's", "number"),
+    SheetColumn("regret", "Ratio", "number"),
+    SheetColumn("rho_t", "Best rho_t", "short"),
+    SheetColumn("rho_within", "Best rho_within", "short"),
+    SheetColumn("estimator", "Best estimator", "estimator"),
 )
 _ARMS = (
-    Column("arm", "Arm"),
-    Column("effect", "Rollout effect", "number"),
-    Column("bias", "Bias", "number"),
-    Column("sd", "Noise", "number"),
-    Column("rmse", "RMSE", "number"),
+    SheetColumn("arm", "Arm"),
+    SheetColumn("effect", "Rollout effect", "number"),
+    SheetColumn("bias", "Bias", "number"),
+    SheetColumn("sd", "Noise", "number"),
+    SheetColumn("rmse", "RMSE", "number"),
 )
 
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from app.errors import NotFound
-from app.roles import Principal
-from app.settings import Settings
+from app.base.roles import Principal
+from app.base.settings import Settings
+from mixwell.errors import NotFound
 
 
 @dataclass(frozen=True)
-class Upload:
+class HeldUpload:
     folder: Path
 
     @classmethod

@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from app.core.notice import Notice
+from app.analysis.suggestions.goals import GuardrailRequest
 from app.dashboard import formats
-from app.dashboard.forest import Forest, Mark
-from app.dashboard.sheets import Column, Link, Sheet
+from app.dashboard.forest import Forest, ForestMark
+from app.dashboard.sheets import Link, Sheet, SheetColumn
 from app.dashboard.templating import link
 from app.studies.replies import Decision, JudgedArm, Phase, Study
 from app.studies.schemas import RuleRequest
-from app.suggestions.goals import GuardrailRequest
+from mixwell.method.notice import Notice
 
 _PHASES = {"pilot": "Pilot", "main": "Main run", "validation": "Validation"}
 
@@ -24,7 +24,7 @@ class Milestone:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class VerdictCard:
     decision: Decision
     rule: RuleRequest
     control: str
@@ -56,7 +56,7 @@ class Verdict:
         for index, title in enumerate(titles if arms else ()):
             effects = [(arm.arm, arm.effects[index]) for arm in arms]
             marks = [
-                Mark(
+                ForestMark(
                     arm,
                     "",
                     0,
@@ -89,7 +89,7 @@ class Verdict:
             for arm in arms
             for e in arm.effects
         ]
-        return Sheet(self.decision.phase, self.title, [Column(name, name) for name in names], rows)
+        return Sheet(self.decision.phase, self.title, [SheetColumn(name, name) for name in names], rows)
 
 
 def headline(decision: Decision) -> str:
@@ -104,10 +104,10 @@ def bounds(guardrail: GuardrailRequest) -> str:
     return " and ".join(f"{words} {formats.short(end)}{unit}" for words, end in ends if end is not None)
 
 
-def verdicts(study: Study) -> list[Verdict]:
+def verdicts(study: Study) -> list[VerdictCard]:
     """The decision that stands, then the main run's if a validation has replaced it."""
     decisions = {decision.phase: decision for decision in (study.decision, study.screening) if decision}
-    return [Verdict(decision, study.rule, study.arms[0]) for decision in decisions.values() if study.rule]
+    return [VerdictCard(decision, study.rule, study.arms[0]) for decision in decisions.values() if study.rule]
 
 
 def milestones(study: Study) -> list[Milestone]:
@@ -130,19 +130,19 @@ def milestones(study: Study) -> list[Milestone]:
 
 
 def history(study: Study) -> Sheet:
-    columns = [Column("at", "When", "time"), Column("actor", "Who"), Column("detail", "What")]
+    columns = [SheetColumn("at", "When", "time"), SheetColumn("actor", "Who"), SheetColumn("detail", "What")]
     return Sheet.of("history", "The record", columns, study.history)
 
 
 def phases(study: Study) -> Sheet:
     columns = [
-        Column("name", "Phase"),
-        Column("state", "State", "state"),
-        Column("traffic", "Traffic reserved", "percent"),
-        Column("clusters", "Clusters", "count"),
-        Column("planned_clusters", "Planned", "count"),
-        Column("data", "Data"),
-        Column("design_id", "Design"),
+        SheetColumn("name", "Phase"),
+        SheetColumn("state", "State", "state"),
+        SheetColumn("traffic", "Traffic reserved", "percent"),
+        SheetColumn("clusters", "Clusters", "count"),
+        SheetColumn("planned_clusters", "Planned", "count"),
+        SheetColumn("data", "Data"),
+        SheetColumn("design_id", "Design"),
     ]
     rows = [
         (

@@ -10,15 +10,15 @@ from urllib.parse import quote, urlencode
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
+from app.base.roles import Principal, Role
+from app.base.runtime import Runtime
+from app.base.web.problems import status_of
+from app.base.web.uploads import save_upload
 from app.dashboard import sessions
 from app.dashboard.forms import Form
 from app.dashboard.sheets import Sheet
 from app.dashboard.templating import environment
-from app.errors import Forbidden, Invalid, MixwellError, NotFound
-from app.roles import Principal, Role
-from app.runtime import Runtime
-from app.web.problems import status_of
-from app.web.uploads import save_upload
+from mixwell.errors import Forbidden, Invalid, MixwellError, NotFound
 
 COOKIE = "mixwell_session"
 

@@ -4,11 +4,11 @@ import secrets
 
 from sqlalchemy import Connection, insert, select, update
 
-from app.core.design.library import SCALE
-from app.db.engine import upsert
-from app.errors import Conflict
+from app.base.db.engine import upsert
 from app.experiments import positions as pos
 from app.experiments.tables import layers, series
+from mixwell.errors import Conflict
+from mixwell.method.design.library import SCALE
 
 # Ten shares of 0.1 each round up, to four positions more than a layer has. The last one makes do.
 _ROUNDING = 256

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from app.core.design.library import SCALE
+from mixwell.method.design.library import SCALE
 
 Positions = list[tuple[int, int]]
 

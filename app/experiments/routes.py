@@ -2,10 +2,10 @@ from typing import Annotated
 
 from fastapi import Query
 
+from app.base.db.paging import Page, Paging
+from app.base.web.route import UseRuntime, allow, api_router
 from app.experiments import service
 from app.experiments.schemas import ExperimentChange, ExperimentReply, ExperimentRequest, StopRequest
-from app.schema import Page, Paging
-from app.web.route import UseRuntime, allow, api_router
 
 router = api_router("Experiments")
 

@@ -3,7 +3,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from app.schema import Fraction, Id, Key, Reply, Request, example
+from mixwell.api.schema import Fraction, Id, Key, Reply, Request, example
 
 Status = Literal["draft", "running", "paused", "stopped"]
 Configs = dict[str, dict[str, Any]]

@@ -4,19 +4,18 @@ from typing import Any
 
 from sqlalchemy import Connection, insert, select, update
 
-from app.core.design.library import SCALE
-from app.db.columns import now
-from app.db.engine import announce
-from app.db.paging import page
-from app.designs import service as designs
-from app.designs.tables import designs as designs_table
-from app.errors import Conflict, Invalid, NotFound
+from app.base.db.columns import now
+from app.base.db.engine import announce
+from app.base.db.paging import Page, Paging, page
 from app.experiments import layers
 from app.experiments import positions as pos
+from app.experiments.designs import service as designs
+from app.experiments.designs.tables import designs as designs_table
 from app.experiments.schemas import Configs, ExperimentChange, ExperimentReply, ExperimentRequest
 from app.experiments.tables import experiments, revisions, series
 from app.experiments.tables import layers as layers_table
-from app.schema import Page, Paging
+from mixwell.errors import Conflict, Invalid, NotFound
+from mixwell.method.design.library import SCALE
 
 TOPIC = "snapshots"
 

@@ -10,15 +10,15 @@ from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection, select
 
-from app.core.design.library import SCALE
-from app.core.design.recipe import RECIPE, Recipe
-from app.db.engine import Database
-from app.db.mirror import Mirror
-from app.designs.tables import designs
-from app.errors import NotFound
+from app.base.db.engine import Database
+from app.base.db.mirror import Mirror
 from app.experiments import service
+from app.experiments.designs.tables import designs
 from app.experiments.schemas import Configs
 from app.experiments.tables import experiments, layers, revisions, series
+from mixwell.errors import NotFound
+from mixwell.method.design.library import SCALE
+from mixwell.method.design.recipe import RECIPE, Recipe
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 from sqlalchemy import JSON, BigInteger, Boolean, Column, Float, ForeignKey, Integer, Table, Text
 
-from app.db.columns import Instant, Opaque, metadata
+from app.base.db.columns import Instant, Opaque, metadata
 
 layers = Table(
     "layers",

@@ -1,0 +1,1 @@
+"""Studies: experiments run in phases, with a decision at the end."""

@@ -1,8 +1,8 @@
 """Which step may come when, and what to tell someone who asks for another."""
 
-from app.errors import Conflict
 from app.studies.replies import Stage, Step
 from app.studies.store import TITLES, State
+from mixwell.errors import Conflict
 
 _STAGES: dict[Step, tuple[Stage, ...]] = {
     "pilot": ("draft",),

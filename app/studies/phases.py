@@ -6,20 +6,21 @@ from pathlib import Path
 
 from sqlalchemy import Connection
 
-from app.core.estimation.cells import CellTable
-from app.core.notice import Notice
-from app.core.runner import Runner, Stage
-from app.datasets import service as datasets
-from app.datasets.schemas import Dataset
-from app.datasets.sources import Source, describe, open_source, shared_clusters
-from app.db.engine import Database
-from app.errors import Conflict, Invalid, NotFound
+from app.analysis.datasets import service as datasets
+from app.analysis.datasets.service import Dataset
+from app.analysis.datasets.sources import Source, describe, open_source
+from app.base.db.engine import Database
+from app.base.runtime import Runtime
 from app.experiments import service as experiments
-from app.files.names import listed
-from app.runtime import Runtime
 from app.studies import store
 from app.studies.schemas import PhaseName
 from app.studies.store import TITLES, State
+from mixwell.data.files.names import listed
+from mixwell.data.loaded import shared_clusters
+from mixwell.errors import Conflict, Invalid, NotFound
+from mixwell.method.estimation.cells import CellTable
+from mixwell.method.notice import Notice
+from mixwell.method.runner import ProgressRange, Runner
 
 
 def count(conn: Connection, state: State, name: PhaseName) -> int:
@@ -143,9 +144,9 @@ def check_fresh_log(
     uploads = {name: found for name, found in earlier.items() if found and found.dataset_id}
     if source.dataset_id is not None or not uploads:
         return []
-    table, notices = open_source(runtime, source, Stage(runner, 0, 0.9), folder).table, []
+    table, notices = open_source(runtime, source, ProgressRange(runner, 0, 0.9), folder).table, []
     for name, upload in uploads.items():
-        shared = _shared(runtime, table, upload, Stage(runner, 0.9, 1), folder)
+        shared = _shared(runtime, table, upload, ProgressRange(runner, 0.9, 1), folder)
         if shared is None:
             message = (
                 f"The {TITLES[name]}'s dataset was deleted, so its clusters could not be compared with these."

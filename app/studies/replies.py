@@ -5,14 +5,13 @@ from typing import Literal
 
 from pydantic import Field
 
-from app.core.decision.power import Method
-from app.core.decision.rule import Outcome, Status
-from app.core.decision.validation import Need
-from app.core.estimation.results import Analysis
-from app.core.notice import Notice
 from app.experiments.schemas import Configs
-from app.schema import Reply
 from app.studies.schemas import Estimator, PhaseName, RuleRequest
+from mixwell.api.schema import Reply
+from mixwell.method.decision.rule import Outcome, Status
+from mixwell.method.decision.validation import Need
+from mixwell.method.estimation.results import Analysis
+from mixwell.method.notice import Notice
 
 Stage = Literal["draft", "pilot", "tuning", "tuned", "main", "deciding", "decided", "validation", "finished"]
 Step = Literal["pilot", "tune", "rule", "main", "decide", "validation", "ship", "stop"]
@@ -136,12 +135,3 @@ class Study(StudySummary):
     validation: ValidationPlan | None
     notices: list[Notice]
     history: list[Event]
-
-
-class PowerReply(Reply):
-    clusters: int = Field(description="Over all arms.")
-    effect: float
-    power: float
-    units: int = Field(description="Expected, over all arms.")
-    design_effect: float = Field(description="The variance over that of as many independent units.")
-    method: Method

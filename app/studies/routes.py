@@ -2,14 +2,14 @@ from typing import Annotated
 
 from fastapi import Query
 
-from app.schema import Page, Paging
+from app.base.db.paging import Page, Paging
+from app.base.web.route import Caller, UseRuntime, allow, api_router
 from app.studies import power, service, view
-from app.studies.replies import PowerReply, Study, StudySummary, ValidationPlan
+from app.studies.replies import Study, StudySummary, ValidationPlan
 from app.studies.schemas import (
     DecideRequest,
     MainRequest,
     PhaseRequest,
-    PowerRequest,
     RuleRequest,
     ShipRequest,
     StudyRequest,
@@ -17,7 +17,7 @@ from app.studies.schemas import (
     ValidationPlanRequest,
     ValidationRequest,
 )
-from app.web.route import Caller, UseRuntime, allow, api_router
+from mixwell.api.power import PowerReply, PowerRequest, solve
 
 router = api_router("Studies")
 
@@ -102,4 +102,4 @@ def stop_study(key: str, runtime: UseRuntime, caller: Caller) -> Study:
 @router.post("/power", openapi_extra=allow("analyst"))
 def solve_power(body: PowerRequest, runtime: UseRuntime) -> PowerReply:
     """The clusters, the power or the smallest detectable effect of a cluster-uniform experiment."""
-    return runtime.pool.call(power.solve, body)
+    return runtime.pool.call(solve, body)

@@ -4,20 +4,18 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.core.decision.power import MAX_CLUSTERS
-from app.core.decision.rule import Rule
-from app.core.limits import MAX_ARMS
-from app.designs.schemas import Arms, Correlations, Weights
+from app.analysis.suggestions.goals import GoalRequest
 from app.experiments.schemas import Configs
-from app.schema import Fraction, Id, Key, Request, Seed, example
-from app.suggestions.goals import GoalRequest, Number
-from app.tunings.schemas import PlanRequest, Spread, TuningOptions
+from mixwell.api.design import Arms, Correlations, Weights
+from mixwell.api.power import Level, Power
+from mixwell.api.schema import Fraction, Id, Key, Number, Request, Seed, example
+from mixwell.api.tuning_schemas import TuningOptions
+from mixwell.method.decision.power import MAX_CLUSTERS
+from mixwell.method.decision.rule import Rule
+from mixwell.method.limits import MAX_ARMS
 
 PhaseName = Literal["pilot", "main", "validation"]
 Estimator = Literal["dm", "lm"]
-
-Level = Annotated[float, Field(strict=True, ge=1e-6, le=0.5)]
-Power = Annotated[float, Field(strict=True, ge=0.1, le=0.999)]
 Clusters = Annotated[int, Field(strict=True, ge=4, le=MAX_CLUSTERS)]
 
 
@@ -141,19 +139,3 @@ class ShipRequest(Request):
     arm: Id | None = Field(
         default=None, description="The winner by default; or control, or an arm that passed."
     )
-
-
-class PowerRequest(Request):
-    """Give two of `plan.clusters`, `effect` and `power`; `power` is 0.8 where only one is given."""
-
-    model_config = example({"arms": 2, "effect": 0.1, "sigma2": 0.9, "tau2": 0.1, "plan": {"size": 50}})
-
-    arms: int = Field(default=2, ge=2, le=MAX_ARMS, strict=True, description="Control included.")
-    effect: Number | None = None
-    sigma2: Spread | None = Field(default=None, description="Variance between units of one cluster.")
-    tau2: Spread | None = Field(default=None, description="Variance between clusters.")
-    variance: Spread | None = Field(default=None, description="sigma2 + tau2.")
-    rho_u: Fraction | None = Field(default=None, description="tau2 / (sigma2 + tau2).")
-    plan: PlanRequest
-    power: Power | None = None
-    level: Level = Field(default=0.05, description="Two-sided, and split evenly over the comparisons.")

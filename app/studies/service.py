@@ -5,21 +5,19 @@ from typing import Any, Literal
 from pydantic import BaseModel
 from sqlalchemy import Connection
 
-from app.analyses import service as analyses
-from app.analyses.schemas import AnalysisRequest
-from app.datasets.sources import Source, outline
-from app.db.columns import now
-from app.designs import service as designs
-from app.designs.schemas import DesignRequest
-from app.errors import Conflict, Invalid
+from app.analysis.analyses import service as analyses
+from app.analysis.analyses.schemas import AnalysisRequest
+from app.analysis.datasets.sources import Source, outline
+from app.analysis.tunings import service as tunings
+from app.analysis.tunings.schemas import TuningRequest
+from app.base.db.columns import now
+from app.base.jobs import service as jobs
+from app.base.roles import Principal
+from app.base.runtime import Runtime
 from app.experiments import layers
 from app.experiments import positions as pos
 from app.experiments import service as experiments
-from app.files.names import listed
-from app.jobs import service as jobs
-from app.roles import Principal
-from app.runtime import Runtime
-from app.schema import validate
+from app.experiments.designs import service as designs
 from app.studies import order, phases, store
 from app.studies.power import plan_validation
 from app.studies.replies import Decision, Step, Study
@@ -37,13 +35,15 @@ from app.studies.schemas import (
 from app.studies.store import TITLES, Pending, PhaseRecord, Record, State
 from app.studies.view import get
 from app.studies.wording import describe_rule
-from app.tunings import service as tunings
-from app.tunings.schemas import TuningRequest
+from mixwell.api.design import DesignRequest, number_groups
+from mixwell.api.schema import validate
+from mixwell.data.files.names import listed
+from mixwell.errors import Conflict, Invalid
 
 TUNING, DECISION = "study_tuning", "study_decision"
 
 
-class TuningJob(BaseModel):
+class StudyTuningJob(BaseModel):
     study: str
     tuning: TuningRequest
 
@@ -58,7 +58,7 @@ class DecisionJob(BaseModel):
 def create(runtime: Runtime, caller: Principal, request: StudyRequest) -> Study:
     """Reserve every phase's positions now, so that nothing later can hand two of them one cluster."""
     if request.groups is not None:
-        designs.number_groups(request.arms, request.groups)
+        number_groups(request.arms, request.groups)
     pilot = DesignRequest(
         arms=request.arms, weights=request.weights, rho_t=request.pilot_rho_t, seed=request.seed
     )
@@ -103,7 +103,7 @@ def tune(runtime: Runtime, caller: Principal, key: str, request: TuneRequest) ->
             raise Invalid(error.message.replace("pilot.metric", "metric"), field) from None
     with store.changing(runtime.db, key) as (conn, state):
         order.require(state, "tune")
-        job_id = _submit(conn, runtime, state, caller, "tuning", TuningJob(study=key, tuning=tuning))
+        job_id = _submit(conn, runtime, state, caller, "tuning", StudyTuningJob(study=key, tuning=tuning))
         store.note(conn, key, caller, "tune", f"Asked for a tuning, in the job {job_id}.")
     return _view(runtime, key)
 

@@ -7,24 +7,45 @@ from datetime import datetime
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
-from sqlalchemy import Connection, Row, insert, select, update
+from sqlalchemy import JSON, Column, Connection, ForeignKey, Integer, Row, Table, Text, insert, select, update
 
-from app.core.decision.validation import Screening
-from app.core.estimation.slopes import SlopeSpec
-from app.core.notice import Notice
-from app.datasets.sources import Source
-from app.db.columns import now
-from app.db.engine import Database
-from app.errors import NotFound
+from app.analysis.datasets.sources import Source
+from app.base.db.columns import Instant, Opaque, metadata, now
+from app.base.db.engine import Database
+from app.base.jobs.schemas import OPEN
+from app.base.jobs.tables import jobs
+from app.base.roles import Principal
 from app.experiments.positions import Positions
-from app.jobs.schemas import OPEN
-from app.jobs.tables import jobs
-from app.roles import Principal
 from app.studies.replies import Decision, Event, Stage, Tuned, ValidationPlan
 from app.studies.schemas import Estimator, PhaseName, RuleRequest, StudyRequest
-from app.studies.tables import studies, study_events
+from mixwell.errors import NotFound
+from mixwell.method.decision.validation import Screening
+from mixwell.method.estimation.slopes import SlopeSpec
+from mixwell.method.notice import Notice
 
 TITLES: dict[PhaseName, str] = {"pilot": "pilot", "main": "main run", "validation": "validation"}
+
+studies = Table(
+    "studies",
+    metadata,
+    Column("key", Opaque, primary_key=True),
+    Column("series_id", Integer, ForeignKey("series.id"), nullable=False),
+    Column("record", JSON, nullable=False),  # see store.Record, which carries its own format version
+    Column("created_at", Instant, nullable=False, index=True),
+)
+
+# Rows are only ever added.
+study_events = Table(
+    "study_events",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("study", Opaque, ForeignKey("studies.key"), nullable=False, index=True),
+    Column("at", Instant, nullable=False),
+    Column("actor", Text, nullable=False),
+    Column("key_id", Text, nullable=False),
+    Column("action", Text, nullable=False),
+    Column("detail", Text, nullable=False),
+)
 
 
 class PhaseRecord(BaseModel):

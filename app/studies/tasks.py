@@ -5,30 +5,30 @@ from contextlib import contextmanager
 
 from sqlalchemy import Connection
 
-from app.analyses.service import run_analysis
-from app.core.decision.evidence import apply_rule
-from app.core.decision.validation import Screening
-from app.core.estimation.results import Analysis
-from app.core.runner import Stage
-from app.errors import Conflict
-from app.jobs.driver import Handler, JobContext
-from app.roles import Principal
+from app.analysis.analyses.service import run_analysis
+from app.analysis.tunings.service import run_tuning
+from app.base.jobs.driver import Handler, JobContext
+from app.base.roles import Principal
 from app.studies import phases, store
 from app.studies.replies import DecisionResult, Tuned
-from app.studies.service import DECISION, TUNING, DecisionJob, TuningJob
+from app.studies.service import DECISION, TUNING, DecisionJob, StudyTuningJob
 from app.studies.store import State
 from app.studies.wording import to_decision
-from app.tunings.schemas import TuningResult
-from app.tunings.tasks import run_tuning
+from mixwell.api.tuning_schemas import TuningResult
+from mixwell.errors import Conflict
+from mixwell.method.decision.evidence import apply_rule
+from mixwell.method.decision.validation import Screening
+from mixwell.method.estimation.results import Analysis
+from mixwell.method.runner import ProgressRange
 
 MAX_MISSING = 0.1
 _FRESHNESS = 0.2  # of a decision's progress
 
 
 def tuning(job: JobContext) -> TuningResult:
-    request = TuningJob.model_validate(job.request)
+    request = StudyTuningJob.model_validate(job.request)
     result = run_tuning(job.runtime, request.tuning, job.runner, job.folder)
-    with _handing_in(job, request.study) as (conn, state, caller):
+    with _lock_study_for_result(job, request.study) as (conn, state, caller):
         if caller is not None:
             facts = {"metric": result.metric, "clusters": result.plan.clusters, "advice": result.advice.text}
             tuned = Tuned.model_validate({**result.best.model_dump(), **facts, "job_id": job.id})
@@ -49,16 +49,16 @@ def decision(job: JobContext) -> DecisionResult:
         state = store.load(conn, request.study)
     phase, rule = request.phase, state.record.rule
     assert rule is not None
-    fresh = Stage(job.runner, 0, _FRESHNESS)
+    fresh = ProgressRange(job.runner, 0, _FRESHNESS)
     notices = phases.check_fresh_log(runtime, state, phase, request.analysis, fresh, job.folder)
-    analysis = run_analysis(runtime, request.analysis, Stage(job.runner, _FRESHNESS, 1), job.folder)
+    analysis = run_analysis(runtime, request.analysis, ProgressRange(job.runner, _FRESHNESS, 1), job.folder)
     _require_complete(request, analysis, state.planned(phase) or 0)
     estimator = state.record.phases[phase].estimator
     scopes = apply_rule(rule.resolve(), analysis, estimator)
     decided = to_decision(rule, phase, estimator, scopes, analysis)
     decided.job_id = job.id
     decided.notices = [*notices, *state.record.phases[phase].notices, *decided.notices]
-    with _handing_in(job, request.study) as (conn, state, caller):
+    with _lock_study_for_result(job, request.study) as (conn, state, caller):
         if caller is not None:
             phases.close(conn, state)
             state.record.decisions[phase], state.record.stage = decided, "decided"
@@ -72,7 +72,7 @@ def decision(job: JobContext) -> DecisionResult:
 
 
 @contextmanager
-def _handing_in(job: JobContext, key: str) -> Iterator[tuple[Connection, State, Principal | None]]:
+def _lock_study_for_result(job: JobContext, key: str) -> Iterator[tuple[Connection, State, Principal | None]]:
     """Lock the study. The caller who asked is None if the job was cancelled, or has already handed in."""
     with phases.closing(job.runtime.db, key) as (conn, state):
         record, caller = state.record, None

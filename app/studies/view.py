@@ -6,19 +6,17 @@ from typing import Any
 
 from sqlalchemy import Connection, select
 
-from app.core.design.library import SCALE
-from app.core.notice import Notice
-from app.datasets.sources import outline
-from app.db.paging import page
-from app.errors import Invalid, NotFound
+from app.analysis.datasets.sources import outline
+from app.base.db.paging import Page, Paging, page
 from app.experiments import positions as pos
 from app.experiments import service as experiments
-from app.schema import Page, Paging
 from app.studies import order, phases, store
 from app.studies.replies import NextStep, Phase, Step, Study, StudySummary
 from app.studies.schemas import PhaseName
-from app.studies.store import TITLES, State
-from app.studies.tables import studies
+from app.studies.store import TITLES, State, studies
+from mixwell.errors import Invalid, NotFound
+from mixwell.method.design.library import SCALE
+from mixwell.method.notice import Notice
 
 # In the order in which they are recommended.
 _STEPS: dict[Step, str] = {

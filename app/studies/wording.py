@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from app.core.decision.evidence import Scope
-from app.core.decision.rule import Finding, Verdict
-from app.core.estimation.results import Analysis
-from app.db.columns import now
+from app.analysis.suggestions.goals import GuardrailRequest
+from app.base.db.columns import now
 from app.studies.replies import Decision, JudgedArm, JudgedEffect, SegmentDecision
 from app.studies.schemas import Estimator, PhaseName, RuleRequest
 from app.studies.store import TITLES
-from app.suggestions.goals import GuardrailRequest
+from mixwell.method.decision.evidence import Scope
+from mixwell.method.decision.rule import Finding, Verdict
+from mixwell.method.estimation.results import Analysis
 
 
 def describe_rule(rule: RuleRequest) -> str:

@@ -4,12 +4,12 @@ import random
 
 import pytest
 
-from app.core.design.recipe import Recipe
+from mixwell.method.design.recipe import Recipe
 from mixwell_client import Client
+from tests.app.serving.sql.databases import open_warehouse
 from tests.clients.node import run_script
 from tests.clients.stub import VECTORS
 from tests.support.api import make_design, make_experiment, ok, unique
-from tests.warehouse.databases import open_warehouse
 
 CLUSTERS, UNITS = 20_000, 5
 AWKWARD = [

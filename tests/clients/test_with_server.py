@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from app.launch import launch
+from app.cli.launch import launch
 from mixwell_client import Client
 from tests.clients.node import CLIENTS
 from tests.support.api import assign, eventually, exported, make_experiment, make_key, ok

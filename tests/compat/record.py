@@ -9,8 +9,8 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 sys.path.append(str(ROOT / "clients" / "python" / "src"))
 
-from app import __version__  # noqa: E402
 from benchmarks.postgres import find_programs, private_postgres  # noqa: E402
+from mixwell import __version__  # noqa: E402
 from tests.compat import stored, surface  # noqa: E402
 from tests.support.command import mixwell  # noqa: E402
 

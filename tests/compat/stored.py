@@ -3,7 +3,7 @@
 import os
 import random
 
-from app.launch import launch
+from app.cli.launch import launch
 from tests.support.api import (
     ARMS,
     assign,

@@ -8,9 +8,9 @@ from pathlib import Path
 import typer
 
 import mixwell_client
+from app.base.settings import Settings
 from app.cli import cli
 from app.main import create_api
-from app.settings import Settings
 
 JS_TYPES = Path(__file__).parents[2] / "clients" / "js"
 

@@ -5,12 +5,12 @@ import re
 from fastapi import Response
 from starlette.concurrency import run_in_threadpool
 
+from app.base.roles import Principal
+from app.base.web.route import allow
 from app.dashboard import sessions
 from app.dashboard.route import OPEN, UseVisit, page_router
 from app.dashboard.visit import COOKIE, Visit, redirect
-from app.errors import Forbidden, MixwellError
-from app.roles import Principal
-from app.web.route import allow
+from mixwell.errors import Forbidden, MixwellError
 
 router = page_router()
 

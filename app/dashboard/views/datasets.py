@@ -6,25 +6,26 @@ from typing import Any
 from fastapi import Response
 from starlette.concurrency import run_in_threadpool
 
-from app.analyses import service as analyses
-from app.analyses.schemas import AnalysisRequest
+from app.analysis.analyses import service as analyses
+from app.analysis.analyses.schemas import AnalysisRequest
+from app.analysis.datasets import service
+from app.analysis.tunings import service as tunings
+from app.analysis.tunings.schemas import TuningRequest
+from app.base.db.paging import Paging
+from app.base.runtime import Runtime
+from app.base.web.route import allow
 from app.dashboard import fields
 from app.dashboard.forms import Form, given
 from app.dashboard.route import TAKES_A_FILE, UseVisit, page_router
-from app.dashboard.sheets import Column, Sheet
+from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.templating import address
-from app.dashboard.uploads import Upload
+from app.dashboard.uploads import HeldUpload
 from app.dashboard.visit import Action, Visit, redirect
-from app.datasets import service
-from app.datasets.options import DatasetOptions, parse_options
-from app.datasets.schemas import Preview, Problem
-from app.errors import Invalid, MixwellError, TooLarge
 from app.experiments.service import list_experiments
-from app.runtime import Runtime
-from app.schema import Paging, validate
-from app.tunings import service as tunings
-from app.tunings.schemas import TuningRequest
-from app.web.route import allow
+from mixwell.api.schema import validate
+from mixwell.data.options import DatasetOptions, parse_options
+from mixwell.data.preview import Preview, Problem
+from mixwell.errors import Invalid, MixwellError, TooLarge
 
 router = page_router()
 
@@ -40,7 +41,7 @@ def drop_page(visit: UseVisit) -> Response:
 @router.post("/new/dataset", openapi_extra=allow("analyst") | TAKES_A_FILE)
 async def receive_file(visit: UseVisit) -> Response:
     token = secrets.token_hex(12)
-    upload = Upload.at(visit.runtime.settings, visit.caller, token)
+    upload = HeldUpload.at(visit.runtime.settings, visit.caller, token)
     upload.folder.mkdir(parents=True)
     try:
         filename = await visit.receive_file(upload.file)
@@ -60,7 +61,7 @@ async def receive_file(visit: UseVisit) -> Response:
 
 @router.get("/uploads/{token}", openapi_extra=allow("analyst"))
 def columns_page(token: str, visit: UseVisit) -> Response:
-    upload = Upload.at(visit.runtime.settings, visit.caller, token)
+    upload = HeldUpload.at(visit.runtime.settings, visit.caller, token)
     filename = upload.filename()
     try:
         options = _options(visit.form)
@@ -76,14 +77,14 @@ def columns_page(token: str, visit: UseVisit) -> Response:
         # A question about the file is no fault of the request, so the page's status stays 200.
         visit.form.error, visit.form.refused = Invalid(preview.problem.message, preview.problem.field), False
     sample = Sheet(
-        "sample", "The first rows", [Column(name, name) for name in preview.columns], preview.sample
+        "sample", "The first rows", [SheetColumn(name, name) for name in preview.columns], preview.sample
     )
     return visit.page("columns.html", [sample], filename=filename, preview=preview)
 
 
 @router.post("/uploads/{token}", openapi_extra=allow("analyst"))
 def confirm_columns(token: str, visit: UseVisit) -> Response:
-    upload = Upload.at(visit.runtime.settings, visit.caller, token)
+    upload = HeldUpload.at(visit.runtime.settings, visit.caller, token)
 
     def save(form: Form) -> str:
         name = form.text("name") or upload.filename()

@@ -5,20 +5,19 @@ from typing import Any
 import numpy as np
 from fastapi import Response
 
-from app.core.arrays import Floats
-from app.core.design.library import Library
-from app.core.design.spec import DesignSpec
+from app.base.web.route import allow
 from app.dashboard import fields, palette, samples
 from app.dashboard.forms import Form, given
 from app.dashboard.route import UseVisit, page_router
-from app.dashboard.sheets import Column, Sheet
+from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.templating import address
-from app.designs import service
-from app.designs.schemas import DesignRequest
-from app.designs.service import Design
-from app.errors import Invalid
-from app.schema import validate
-from app.web.route import allow
+from app.experiments.designs import service
+from mixwell.api.design import Design, DesignRequest, to_spec
+from mixwell.api.schema import validate
+from mixwell.errors import Invalid
+from mixwell.method.arrays import Floats
+from mixwell.method.design.build import DesignSpec
+from mixwell.method.design.library import Library
 
 router = page_router()
 
@@ -68,7 +67,7 @@ def _spec(design: Design) -> DesignSpec | None:
     """None for a custom library, which has no targets."""
     if not design.request.keys() & {"rho_t", "kappa", "alpha"}:
         return None
-    return service.to_spec(DesignRequest(arms=list(design.arms), **design.request))
+    return to_spec(DesignRequest(arms=list(design.arms), **design.request))
 
 
 def _targets(design: Design, spec: DesignSpec | None) -> Sheet:
@@ -76,11 +75,11 @@ def _targets(design: Design, spec: DesignSpec | None) -> Sheet:
     shares = none if spec is None else [weight / sum(spec.weights) for weight in spec.weights]
     correlations = none if spec is None else np.round(target_correlations(spec), 12).tolist()
     columns = [
-        Column("arm", "Arm"),
-        Column("share", "Share", "percent"),
-        Column("target_share", "Target", "percent"),
-        Column("rho_t", "Own correlation", "correlation"),
-        Column("target_rho_t", "Target", "correlation"),
+        SheetColumn("arm", "Arm"),
+        SheetColumn("share", "Share", "percent"),
+        SheetColumn("target_share", "Target", "percent"),
+        SheetColumn("rho_t", "Own correlation", "correlation"),
+        SheetColumn("target_rho_t", "Target", "correlation"),
     ]
     rows = zip(
         design.arms, library.shares.tolist(), shares, library.correlations.tolist(), correlations, strict=True
@@ -90,13 +89,13 @@ def _targets(design: Design, spec: DesignSpec | None) -> Sheet:
 
 def _library(design: Design) -> Sheet:
     library = design.library
-    columns = [Column(name, name) for name in ("row_weight", "component", *design.arms)]
+    columns = [SheetColumn(name, name) for name in ("row_weight", "component", *design.arms)]
     rows = zip(library.weights.tolist(), library.components.tolist(), library.vectors.tolist(), strict=True)
     return Sheet("library", "Library", columns, [(weight, part, *row) for weight, part, row in rows])
 
 
 def _exposure(design: Design) -> Sheet:
-    columns = [Column(name, name) for name in ("own_arm", *design.arms)]
+    columns = [SheetColumn(name, name) for name in ("own_arm", *design.arms)]
     rows = zip(design.arms, design.library.exposure.tolist(), strict=True)
     return Sheet("exposure", "Exposure", columns, [(arm, *row) for arm, row in rows])
 

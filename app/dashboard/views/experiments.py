@@ -6,24 +6,25 @@ from collections.abc import Callable
 from fastapi import Response
 from sqlalchemy import Connection
 
-from app.analyses import results
+from app.analysis.analyses import results
+from app.analysis.datasets.sources import Source, outline
+from app.base.db.paging import Paging
+from app.base.web.route import allow
 from app.dashboard import charts, fields
 from app.dashboard.activity import Activity, Counter
 from app.dashboard.findings import Findings
 from app.dashboard.forms import Form
 from app.dashboard.route import UseVisit, page_router
-from app.dashboard.sheets import Column, Sheet
+from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.templating import address
 from app.dashboard.views.datasets import job_actions, pilots_for
 from app.dashboard.views.lists import describe_design
 from app.dashboard.visit import Action
-from app.datasets.sources import Source, outline
-from app.designs import service as designs
-from app.errors import Invalid
 from app.experiments import service
+from app.experiments.designs import service as designs
 from app.experiments.schemas import ExperimentReply, ExperimentRequest
-from app.schema import Paging, validate
-from app.web.route import allow
+from mixwell.api.schema import validate
+from mixwell.errors import Invalid
 
 router = page_router()
 
@@ -112,8 +113,8 @@ def _traffic(form: Form) -> float:
 
 
 def _exposures(activity: Activity | None, arms: list[str]) -> Sheet:
-    columns = [Column("from", "From", "time"), Column("all_arms", "All arms", "count")]
-    columns += [Column(arm, arm, "count") for arm in arms]
+    columns = [SheetColumn("from", "From", "time"), SheetColumn("all_arms", "All arms", "count")]
+    columns += [SheetColumn(arm, arm, "count") for arm in arms]
     periods = zip(activity.starts, activity.counts, strict=True) if activity else ()
     return Sheet(
         "exposures", "Exposures over time", columns, [(start, sum(row), *row) for start, row in periods]

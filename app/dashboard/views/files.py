@@ -7,7 +7,7 @@ from starlette.types import Scope
 
 from app.dashboard import assets
 from app.dashboard.route import OPEN, PageRoute
-from app.errors import NotFound
+from mixwell.errors import NotFound
 
 router = APIRouter(include_in_schema=False)
 

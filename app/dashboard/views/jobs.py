@@ -5,22 +5,22 @@ import json
 from fastapi import Response
 from sqlalchemy import Connection
 
-from app.analyses import service as analyses
-from app.analyses.results import ANALYSIS
+from app.analysis.analyses import service as analyses
+from app.analysis.analyses.results import ANALYSIS
+from app.analysis.datasets import service as datasets
+from app.analysis.tunings import service as tunings
+from app.base.jobs import service
+from app.base.jobs.schemas import Job
+from app.base.web.route import allow
 from app.dashboard.findings import Findings
 from app.dashboard.forms import Form
 from app.dashboard.route import UseVisit, page_router
 from app.dashboard.sheets import Link
 from app.dashboard.templating import link
 from app.dashboard.trade_off import TradeOff
-from app.datasets import service as datasets
-from app.errors import NotFound
-from app.jobs import service
-from app.jobs.schemas import Job
 from app.studies import service as studies
-from app.tunings import service as tunings
-from app.tunings.schemas import TuningResult
-from app.web.route import allow
+from mixwell.api.tuning_schemas import TuningResult
+from mixwell.errors import NotFound
 
 router = page_router()
 

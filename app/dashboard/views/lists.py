@@ -8,20 +8,20 @@ from typing import Any, Generic, TypeVar
 from fastapi import Response
 from sqlalchemy import Connection
 
+from app.analysis.datasets import service as datasets
+from app.base.db.paging import Page, Paging
+from app.base.jobs import service as jobs
+from app.base.web.route import allow
 from app.dashboard import formats
 from app.dashboard.route import UseVisit, page_router
-from app.dashboard.sheets import Column, Sheet
+from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.templating import link
 from app.dashboard.verdicts import headline
-from app.datasets import service as datasets
-from app.designs import service as designs
-from app.designs.schemas import DesignSummary
 from app.experiments import service as experiments
-from app.jobs import service as jobs
-from app.schema import Page, Paging
+from app.experiments.designs import service as designs
+from app.experiments.designs.service import DesignSummary
 from app.studies.replies import StudySummary
 from app.studies.view import list_studies
-from app.web.route import allow
 
 T = TypeVar("T")
 
@@ -29,14 +29,14 @@ router = page_router()
 
 _NAMED_ARMS = 4
 _RECENT = 5
-_CREATED = Column("created_at", "Created", "time")
+_CREATED = SheetColumn("created_at", "Created", "time")
 
 
 @dataclass(frozen=True)
 class Listing(Generic[T]):
     name: str
     fetch: Callable[[Connection, Paging], Page[T]]
-    columns: Sequence[Column]
+    columns: Sequence[SheetColumn]
     row: Callable[[T], Sequence[object]]
 
     def sheet(self, items: Sequence[T]) -> Sheet:
@@ -94,12 +94,12 @@ STUDIES = Listing(
     "studies",
     list_studies,
     [
-        Column("key", "Key"),
-        Column("stage", "Stage", "state"),
-        Column("arms", "Arms"),
-        Column("decision", "Decision"),
-        Column("claim", "Claim", "state"),
-        Column("shipped", "Shipped"),
+        SheetColumn("key", "Key"),
+        SheetColumn("stage", "Stage", "state"),
+        SheetColumn("arms", "Arms"),
+        SheetColumn("decision", "Decision"),
+        SheetColumn("claim", "Claim", "state"),
+        SheetColumn("shipped", "Shipped"),
         _CREATED,
     ],
     _study_row,
@@ -108,12 +108,12 @@ EXPERIMENTS = Listing(
     "experiments",
     experiments.list_experiments,
     [
-        Column("key", "Key"),
-        Column("status", "State", "state"),
-        Column("traffic", "Traffic", "percent"),
-        Column("arms", "Arms"),
-        Column("shipped", "Shipped"),
-        Column("layer", "Layer"),
+        SheetColumn("key", "Key"),
+        SheetColumn("status", "State", "state"),
+        SheetColumn("traffic", "Traffic", "percent"),
+        SheetColumn("arms", "Arms"),
+        SheetColumn("shipped", "Shipped"),
+        SheetColumn("layer", "Layer"),
         _CREATED,
     ],
     lambda e: (
@@ -130,10 +130,10 @@ DESIGNS = Listing(
     "designs",
     designs.list_designs,
     [
-        Column("id", "Design"),
-        Column("kind", "Kind"),
-        Column("pooled_rho_t", "Pooled rho_t", "correlation"),
-        Column("arms", "Arms"),
+        SheetColumn("id", "Design"),
+        SheetColumn("kind", "Kind"),
+        SheetColumn("pooled_rho_t", "Pooled rho_t", "correlation"),
+        SheetColumn("arms", "Arms"),
         _CREATED,
     ],
     lambda d: (link("designs", d.id), _kind(d), d.pooled_rho_t, name_arms(d.arms), d.created_at),
@@ -142,11 +142,11 @@ DATASETS = Listing(
     "datasets",
     datasets.list_datasets,
     [
-        Column("name", "Name"),
-        Column("clusters", "Clusters", "count"),
-        Column("units", "Units", "count"),
-        Column("arms", "Arms"),
-        Column("metrics", "Metrics"),
+        SheetColumn("name", "Name"),
+        SheetColumn("clusters", "Clusters", "count"),
+        SheetColumn("units", "Units", "count"),
+        SheetColumn("arms", "Arms"),
+        SheetColumn("metrics", "Metrics"),
         _CREATED,
     ],
     lambda d: (
@@ -162,12 +162,12 @@ JOBS = Listing(
     "jobs",
     jobs.list_jobs,
     [
-        Column("kind", "Job"),
-        Column("state", "State", "state"),
-        Column("progress", "Progress", "percent"),
+        SheetColumn("kind", "Job"),
+        SheetColumn("state", "State", "state"),
+        SheetColumn("progress", "Progress", "percent"),
         _CREATED,
-        Column("id", "Id"),
-        Column("error", "Error"),
+        SheetColumn("id", "Id"),
+        SheetColumn("error", "Error"),
     ],
     lambda j: (link("jobs", j.id, formats.words(j.kind)), j.state, j.progress, j.created_at, j.id, j.error),
 )

@@ -7,6 +7,11 @@ from typing import Any
 from fastapi import Response
 from sqlalchemy import Connection
 
+from app.analysis.datasets.sources import Outline, Source, outline
+from app.analysis.suggestions.goals import MAX_GUARDRAILS
+from app.base.db.columns import now
+from app.base.jobs import service as jobs
+from app.base.web.route import allow
 from app.dashboard import study_fields, verdicts
 from app.dashboard.forms import Form, given
 from app.dashboard.route import UseVisit, page_router
@@ -15,18 +20,13 @@ from app.dashboard.templating import address
 from app.dashboard.trade_off import TradeOff
 from app.dashboard.views.datasets import datasets_with
 from app.dashboard.visit import Action, Visit, download
-from app.datasets.sources import Outline, Source, outline
-from app.db.columns import now
-from app.errors import MixwellError, NotFound
-from app.jobs import service as jobs
-from app.schema import validate
 from app.studies import service, view
 from app.studies.power import plan_validation
 from app.studies.replies import Study, ValidationPlan
 from app.studies.schemas import DecideRequest, PhaseRequest, ShipRequest
-from app.suggestions.goals import MAX_GUARDRAILS
-from app.tunings.schemas import TuningResult
-from app.web.route import allow
+from mixwell.api.schema import validate
+from mixwell.api.tuning_schemas import TuningResult
+from mixwell.errors import MixwellError, NotFound
 
 router = page_router()
 

@@ -1,1 +1,0 @@
-"""Analyses: on request, kept fresh for pollers, and from the command line."""

@@ -1,0 +1,1 @@
+"""Datasets, analyses, live results, tunings and suggestions, as stored records and jobs."""

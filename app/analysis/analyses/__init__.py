@@ -1,0 +1,1 @@
+"""Analyses: on request, and kept fresh for pollers."""

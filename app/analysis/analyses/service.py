@@ -1,0 +1,135 @@
+"""Analyses of stored data: checked when they are asked for, and run as jobs."""
+
+from pathlib import Path
+from typing import TypeVar
+
+from sqlalchemy import Connection
+
+from app.analysis.analyses.schemas import AnalysisRequest, Pilot
+from app.analysis.datasets.sources import Source, describe, open_source, outline
+from app.base.jobs import service as jobs
+from app.base.jobs.schemas import Job
+from app.base.runtime import Runtime
+from app.base.settings import Settings
+from app.experiments import service as experiments
+from app.experiments.designs import service as designs
+from mixwell.api.analysis import analyse_cells, common_metrics, note_left_out, require_other_clusters, resolve
+from mixwell.api.design import Design
+from mixwell.errors import Invalid, TooLarge
+from mixwell.method.estimation.options import (
+    check_pilot_arms,
+    check_size,
+    check_slopes,
+    estimated_seconds,
+    summary_entries,
+)
+from mixwell.method.estimation.results import Analysis
+from mixwell.method.runner import Inline, ProgressRange, Runner
+
+S = TypeVar("S", bound=Source)
+KIND = "analysis"
+_COMPARE_HERE_CLUSTERS = 100_000  # up to here, finding shared ids takes milliseconds
+
+
+def submit(runtime: Runtime, request: AnalysisRequest) -> Job:
+    """Refuse now what can be seen to fail. A log's size, and large sets of ids, are checked by the job."""
+    with runtime.db.read() as conn:
+        pilot = request.pilot and _pinned(conn, request.pilot)
+        request = _pinned(conn, request.model_copy(update={"pilot": pilot} if pilot else {}))
+        check(conn, runtime.settings, request)
+        sizes = [_known_clusters(conn, source) for source in (request, request.pilot) if source is not None]
+    if (
+        pilot is not None
+        and not pilot.different_clusters
+        and all(0 < n <= _COMPARE_HERE_CLUSTERS for n in sizes)
+    ):
+        with runtime.scratch() as folder:
+            ours, theirs = (
+                open_source(runtime, source, Inline(), folder).table for source in (request, pilot)
+            )
+            require_other_clusters(ours, theirs, Inline(), folder)
+    with runtime.db.write() as conn:
+        return jobs.submit(conn, runtime.settings, KIND, request)
+
+
+def check(conn: Connection, settings: Settings, request: AnalysisRequest) -> list[str]:
+    """Validate a request without reading its data. Returns the metrics that it covers."""
+    names = outline(conn, request)
+    names.require_metrics(request.metrics or ())
+    if request.segment is not None:
+        names.require_segment(request.segment)
+    arms, options = resolve(request, names.arms, _design(conn, request))
+    metrics, clusters = list(request.metrics or names.metrics), _known_clusters(conn, request)
+    if request.pilot is not None:
+        _require_other_source(request, request.pilot)
+        pilot = outline(conn, request.pilot)
+        check_pilot_arms(arms, pilot.arms)
+        metrics = request.metrics or common_metrics(metrics, pilot.metrics)
+        try:
+            pilot.require_metrics(metrics)
+        except Invalid as error:
+            raise Invalid(f"In the pilot: {error.message}", "pilot") from None
+        clusters += _known_clusters(conn, request.pilot)
+    check_slopes(len(arms), options.slopes)
+    check_size(summary_entries(len(arms), options.slopes.basis(len(arms)).shape[1], len(metrics), 1))
+    _check_work(settings, estimated_seconds(clusters, len(arms), options, len(metrics)))
+    return metrics
+
+
+def run_analysis(runtime: Runtime, request: AnalysisRequest, runner: Runner, folder: Path) -> Analysis:
+    """The work of a job, with progress from 0 to 1. `folder` is the job's."""
+    with runtime.db.read() as conn:
+        metrics, design = check(conn, runtime.settings, request), _design(conn, request)
+        wanted = request.metrics or outline(conn, request).metrics
+    # A job that resumes finds its log already summed, perhaps before a new metric's first outcome came.
+    asked = request.model_copy(update={"metrics": runner.map(list, [metrics], until=0)[0]})
+    ready = 0.5 if request.experiment else 0.0
+    data = open_source(
+        runtime, request, ProgressRange(runner, 0, 0.8 * ready), folder, asked.metrics, request.segment
+    )
+    pilot, clusters = None, data.table.clusters
+    if request.pilot is not None:
+        pilot = open_source(
+            runtime, request.pilot, ProgressRange(runner, 0.8 * ready, ready), folder, asked.metrics
+        )
+        data, clusters = note_left_out(data, wanted, metrics), clusters + pilot.table.clusters
+        if not request.pilot.different_clusters:
+            require_other_clusters(data.table, pilot.table, ProgressRange(runner, ready, ready), folder)
+    arms, options = resolve(asked, data.table.arms, design)
+    _check_work(runtime.settings, estimated_seconds(clusters, len(arms), options, len(metrics)))
+    return analyse_cells(asked, data, ProgressRange(runner, ready, 1), design, pilot)
+
+
+def _pinned(conn: Connection, source: S) -> S:
+    """A study's key moves on from phase to phase, so a job gets the key of the phase that it means now."""
+    if source.experiment is None:
+        return source
+    return source.model_copy(update={"experiment": experiments.get(conn, source.experiment).key})
+
+
+def _design(conn: Connection, request: AnalysisRequest) -> Design | None:
+    return None if request.design_id is None else designs.get(conn, request.design_id)
+
+
+def _known_clusters(conn: Connection, source: Source) -> int:
+    """A dataset's clusters; 0 for a log, which it would take a scan to count."""
+    return 0 if source.dataset_id is None else describe(conn, source).clusters
+
+
+def _require_other_source(data: Source, pilot: Pilot) -> None:
+    if all(getattr(data, name) == getattr(pilot, name) for name in Source.model_fields):
+        raise Invalid(
+            "The pilot is the data themselves, so it shares every cluster with them. Name a pilot on other "
+            "clusters, or read LM, which corrects the data by their own slopes.",
+            "pilot",
+        )
+
+
+def _check_work(settings: Settings, seconds: float) -> None:
+    if seconds > settings.max_job_seconds:
+        raise TooLarge(
+            f"This analysis would take about {seconds:,.0f} seconds of work, and the limit is "
+            f"{settings.max_job_seconds:,.0f} (MIXWELL_MAX_JOB_SECONDS). Name fewer metrics, or give slopes "
+            "on a few groups or features of the arms.",
+            "metrics",
+        )

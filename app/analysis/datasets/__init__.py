@@ -1,0 +1,1 @@
+"""Datasets and experiments' logs: the sources of cells."""

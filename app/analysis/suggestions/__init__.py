@@ -1,0 +1,1 @@
+"""Suggestions: which configurations to try next."""

@@ -1,0 +1,37 @@
+"""A tuning's request, whose pilot is a stored dataset or an experiment."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from app.analysis.datasets.sources import Source
+from mixwell.api.schema import example
+from mixwell.api.tuning_schemas import ModelRequest, TuningOptions
+
+
+class PilotRequest(Source):
+    metric: str | None = Field(default=None, description="May be left out if the pilot has only one.")
+
+
+class TuningRequest(TuningOptions):
+    model_config = example(
+        {
+            "model": {
+                "arms": ["control", "high", "low"],
+                "beta": [5, 7.5, 2.5],
+                "delta": [[0.05, -0.05], [0.1, -0.1], [0.25, -0.25]],
+                "sigma2": 1,
+                "tau2": 0.43,
+            },
+            "plan": {"clusters": 100, "size": 50},
+        }
+    )
+
+    model: ModelRequest | None = None
+    pilot: PilotRequest | None = None
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        if (self.model is None) == (self.pilot is None):
+            raise ValueError("Give either a model, or a pilot to fit one to")
+        return self

@@ -1,0 +1,174 @@
+"""Transactions on SQLite or PostgreSQL."""
+
+import logging
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, make_url
+from sqlalchemy.dialects import postgresql, sqlite
+
+from mixwell.errors import Invalid, Unavailable
+
+logger = logging.getLogger(__name__)
+
+_WAIT_SECONDS = 30
+_HUNG_SECONDS = 5
+_SQLITE_PRAGMAS = (
+    "journal_mode = WAL",
+    "synchronous = FULL",  # under WAL, NORMAL can lose a commit when the power fails
+    "foreign_keys = ON",
+    "cache_size = -32768",
+    "wal_autocheckpoint = 8192",
+    "journal_size_limit = 67108864",
+)
+# Without these, a host that vanishes holds its connections for many minutes.
+_POSTGRES_OPTIONS = {"connect_timeout": "3", "keepalives_idle": "10", "tcp_user_timeout": "15000"}
+
+
+class Database:
+    """Pickling sends the address only, so a chunk can carry one to a worker."""
+
+    def __init__(self, url: str) -> None:
+        self.url = url
+        self.engine, self._urgent = _create_engine(_parse(url)), _create_engine(_parse(url))
+        self.is_sqlite = self.engine.dialect.name == "sqlite"
+        self._turn = threading.Lock()
+        self._urgent_since: dict[int, float] = {}
+        self._listeners: dict[str, list[Callable[[], object]]] = defaultdict(list)
+
+    def __reduce__(self) -> tuple[Callable[[str], "Database"], tuple[str]]:
+        return _shared, (self.url,)
+
+    @property
+    def hung(self) -> bool:
+        """Whether an urgent read is stuck. A frozen server keeps its sockets open, so no error says so."""
+        return any(time.monotonic() - since > _HUNG_SECONDS for since in list(self._urgent_since.values()))
+
+    @contextmanager
+    def read(self, urgent: bool = False) -> Iterator[Connection]:
+        """A transaction that sees one moment of the database, and is never committed.
+
+        `urgent` work is what assignment depends on. It is quick, and has connections of its own.
+        """
+        with _reachable(), self._timed(urgent), self._connect(urgent) as conn:
+            if self.is_sqlite:
+                conn.exec_driver_sql("BEGIN")
+            else:
+                conn.execution_options(isolation_level="REPEATABLE READ")
+            yield conn
+
+    @contextmanager
+    def write(self, urgent: bool = False) -> Iterator[Connection]:
+        """A transaction that is committed unless it raises. Keep it short, and never nest two.
+
+        SQLite runs one at a time. PostgreSQL runs many, so lock what you read with `with_for_update`.
+        """
+        topics: set[str] = set()
+        with _reachable(), self._taking_turns(), self._connect(urgent) as conn:
+            conn.info["topics"] = topics
+            if self.is_sqlite:
+                conn.exec_driver_sql("BEGIN IMMEDIATE")
+            yield conn
+            conn.commit()
+        for topic in topics:
+            for listener in self._listeners[topic]:
+                listener()
+
+    def listen(self, topic: str, listener: Callable[[], object]) -> None:
+        """Call `listener` after each commit in this process that `announce`d the topic."""
+        self._listeners[topic].append(listener)
+
+    def close(self) -> None:
+        self.engine.dispose()
+        self._urgent.dispose()
+
+    def _connect(self, urgent: bool) -> Connection:
+        if not urgent and self.hung:
+            raise Unavailable("The database is not answering. Try again shortly.")
+        return (self._urgent if urgent else self.engine).connect()
+
+    @contextmanager
+    def _timed(self, urgent: bool) -> Iterator[None]:
+        if urgent:
+            self._urgent_since[threading.get_ident()] = time.monotonic()
+        try:
+            yield
+        finally:
+            self._urgent_since.pop(threading.get_ident(), None)
+
+    @contextmanager
+    def _taking_turns(self) -> Iterator[None]:
+        # SQLite's own wait is a sleep and retry, in which the busy exposure log would starve other writers.
+        if not self.is_sqlite:
+            yield
+            return
+        if not self._turn.acquire(timeout=_WAIT_SECONDS):
+            raise Unavailable("The database is busy with a long write. Try again shortly.")
+        try:
+            yield
+        finally:
+            self._turn.release()
+
+
+def announce(conn: Connection, topic: str) -> None:
+    """Tell this process's listeners about a change, once the write transaction has committed."""
+    conn.info["topics"].add(topic)
+
+
+def upsert(conn: Connection, table: Table) -> postgresql.Insert | sqlite.Insert:
+    """An INSERT that has `on_conflict_do_nothing` and `on_conflict_do_update`."""
+    return sqlite.insert(table) if conn.dialect.name == "sqlite" else postgresql.insert(table)
+
+
+@cache
+def _shared(url: str) -> Database:
+    return Database(url)
+
+
+@contextmanager
+def _reachable() -> Iterator[None]:
+    try:
+        yield
+    except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
+        cause = str(getattr(error, "orig", error)).partition("\n")[0]
+        logger.debug("database error", exc_info=True)
+        raise Unavailable(f"The database cannot be used ({cause}). Try again shortly.") from error
+
+
+def _parse(url: str) -> URL:
+    problem = Invalid(
+        "MIXWELL_DATABASE_URL is not a database address: write postgresql://USER:PASSWORD@HOST/NAME "
+        "or sqlite:///PATH, or unset it."
+    )
+    try:
+        parsed = make_url(url)
+    except (exc.ArgumentError, ValueError):
+        raise problem from None
+    if parsed.get_backend_name() in ("postgres", "postgresql"):
+        return parsed.set(drivername="postgresql+psycopg", query={**_POSTGRES_OPTIONS, **parsed.query})
+    if parsed.drivername == "sqlite" and parsed.database not in (None, "", ":memory:"):
+        return parsed
+    raise problem
+
+
+def _create_engine(url: URL) -> Engine:
+    options: dict[str, Any] = {"pool_timeout": 10, "hide_parameters": True}
+    if url.drivername != "sqlite":
+        return create_engine(url, pool_size=5, max_overflow=15, pool_pre_ping=True, **options)
+    # With isolation_level None the driver begins no transaction of its own, so `read` and `write` can.
+    driver = {"timeout": _WAIT_SECONDS, "isolation_level": None}
+    engine = create_engine(
+        url, connect_args=driver, pool_size=5, max_overflow=60, pool_use_lifo=True, **options
+    )
+    event.listen(engine, "connect", _configure_sqlite)
+    return engine
+
+
+def _configure_sqlite(connection: Any, _record: object) -> None:
+    for pragma in _SQLITE_PRAGMAS:
+        connection.execute(f"PRAGMA {pragma}")

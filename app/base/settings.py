@@ -1,0 +1,77 @@
+"""Configuration, from `MIXWELL_*` environment variables."""
+
+import re
+from pathlib import Path
+
+from platformdirs import user_data_path
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from mixwell.data.files.options import FileLimits
+from mixwell.errors import Invalid
+
+MB = 2**20
+GB = 2**30
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="MIXWELL_", env_ignore_empty=True, frozen=True)
+
+    data_dir: Path = Field(default_factory=lambda: user_data_path("mixwell", appauthor=False))
+    database_url: str | None = Field(default=None, repr=False)
+    scheduler: str | None = None
+    tls_file: Path | None = None
+    admin_key: SecretStr | None = None
+    log_level: str = Field(default="info", pattern="(?i)^(debug|info|warning|error)$")
+    retention_days: PositiveFloat | None = None
+
+    refresh_seconds: PositiveFloat = 1.0
+    log_timeout_seconds: PositiveFloat = 1.0
+    lease_seconds: PositiveFloat = 10.0
+    results_refresh_seconds: float = Field(default=5.0, ge=0)
+
+    max_assign_units: PositiveInt = 10_000
+    max_batch_events: PositiveInt = 100_000
+    max_json_bytes: PositiveInt = 32 * MB
+    max_upload_bytes: PositiveInt = 20 * GB
+    max_workbook_bytes: PositiveInt = 1 * GB
+    max_requests: PositiveInt = 2_000
+    max_waiting_exposures: PositiveInt = 200_000
+    max_waiting_jobs: PositiveInt = 100
+    max_running_jobs: PositiveInt = 4
+    max_job_seconds: PositiveFloat = 3600.0
+    reduce_memory_bytes: PositiveInt = 1 * GB
+
+    @field_validator("data_dir", "tls_file")
+    @classmethod
+    def _absolute(cls, path: Path | None) -> Path | None:
+        return path and path.expanduser().absolute()
+
+    @field_validator("scheduler")
+    @classmethod
+    def _over_tls(cls, address: str | None) -> str | None:
+        if address is not None and not re.fullmatch(r"(tls://)?[^/\s]+:\d+", address):
+            raise ValueError("write it as tls://HOST:PORT")
+        return address and f"tls://{address.removeprefix('tls://')}"
+
+    @property
+    def database(self) -> str:
+        return self.database_url or f"sqlite:///{self.data_dir / 'mixwell.db'}"
+
+    @property
+    def certificate(self) -> Path:
+        return self.tls_file or self.data_dir / "pool.pem"
+
+    @property
+    def file_limits(self) -> FileLimits:
+        return FileLimits(self.max_upload_bytes, self.max_workbook_bytes, memory=self.reduce_memory_bytes)
+
+
+def load_settings() -> Settings:
+    try:
+        return Settings()
+    except ValidationError as error:
+        first = error.errors()[0]
+        name = f"MIXWELL_{first['loc'][0]}".upper()
+        reason = first["msg"].removeprefix("Value error, ")
+        raise Invalid(f"{name} is not valid ({reason}): correct it or unset it.") from None

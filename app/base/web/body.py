@@ -1,0 +1,140 @@
+"""Request bodies, with their limits enforced before they are buffered."""
+
+import asyncio
+import json
+import math
+import re
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import BaseModel
+from starlette.requests import Request
+from starlette.types import Message, Receive
+
+from mixwell.api.schema import place
+from mixwell.errors import Invalid, Overloaded, TooLarge
+
+MAX_NESTING = 32
+
+_NOT_TEXT = re.compile("[\0\ud800-\udfff]")
+_FIRST_FIELD = re.compile(rb'\s*\{\s*"(\w+)"\s*:')
+_RECORDS = re.compile(rb"(\xef\xbb\xbf)?\s*\[")
+_PARSE_INLINE_BYTES = 64 * 1024
+_TOO_DEEP = f"The JSON body is nested more than {MAX_NESTING} deep, which is the limit. Flatten it."
+
+
+@dataclass
+class BodyBudget:
+    """The bytes of JSON that one process will hold at once, over all of its requests."""
+
+    free: int
+
+    def take(self, size: int) -> None:
+        if size > self.free:
+            raise Overloaded("The server is holding too many large requests. Try again shortly.")
+        self.free -= size
+
+    def give_back(self, size: int) -> None:
+        self.free += size
+
+
+async def limited(request: Request, limit: int, what: str, remedy: str) -> AsyncIterator[bytes]:
+    """The body's chunks. One that declares or turns out to have more than `limit` bytes is refused."""
+    too_large = TooLarge(f"{what} is over the limit of {limit:,} bytes. {remedy}")
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise too_large
+    size = 0
+    async for chunk in request.stream():
+        size += len(chunk)
+        if size > limit:
+            raise too_large
+        yield chunk
+
+
+async def read_body(request: Request) -> bytes:
+    """A JSON body's bytes, which count against the process's budget until the request ends."""
+    budget: BodyBudget = request.app.state.body_budget
+    cleanup: AsyncExitStack = request.state.cleanup
+    limit = request.app.state.runtime.settings.max_json_bytes
+    chunks: list[bytes] = []
+    remedy = "Split it, or raise MIXWELL_MAX_JSON_BYTES."
+    async for chunk in limited(request, limit, "The JSON body", remedy):
+        # A small body always gets in: their number is limited already, and assignment must not queue.
+        if chunks or len(chunk) > _PARSE_INLINE_BYTES:
+            budget.take(len(chunk))
+            cleanup.callback(budget.give_back, len(chunk))
+        chunks.append(chunk)
+    return b"".join(chunks)
+
+
+async def parse_body(body: bytes) -> Any:
+    # Not on the threads that routes share: a large assign call must not queue behind them.
+    return parse_json(body) if len(body) <= _PARSE_INLINE_BYTES else await asyncio.to_thread(parse_json, body)
+
+
+async def read_json(request: Request) -> Any:
+    """For routes that read their own body."""
+    return await parse_body(await read_body(request))
+
+
+async def sniff(request: Request, model: type[BaseModel]) -> tuple[bool, Request]:
+    """Whether a body is JSON for `model` and not a file, and a request from which all of it can be read.
+
+    It is if it starts with one of the model's fields, or is labelled JSON and is not a list of records.
+    """
+    first = await request.receive()
+    start, label = first.get("body", b""), request.headers.get("content-type", "")
+    field = _FIRST_FIELD.match(start)
+    named = field is not None and field[1].decode() in model.model_fields
+    labelled = label.partition(";")[0].strip().lower() == "application/json" and not _RECORDS.match(start)
+    return named or labelled, Request(request.scope, replay(first, request.receive))
+
+
+def replay(message: Message, receive: Receive) -> Receive:
+    unread = [message]
+
+    async def again() -> Message:
+        return unread.pop() if unread else await receive()
+
+    return again
+
+
+def parse_json(body: bytes) -> Any:
+    """JSON that both databases can store: finite numbers, real text and limited depth."""
+    try:
+        value = json.loads(body)  # unlike faster parsers, it keeps every digit of a long integer id
+    except RecursionError:
+        raise Invalid(_TOO_DEEP) from None
+    except json.JSONDecodeError as error:
+        where = f"line {error.lineno}, column {error.colno}"
+        raise Invalid(f"The body is not valid JSON at {where}: {error.msg}.") from None
+    except UnicodeDecodeError as error:
+        raise Invalid(f"The body is not UTF-8 at byte {error.start}. Send JSON as UTF-8.") from None
+    except ValueError:
+        raise Invalid("The body holds a number with thousands of digits. Shorten it.") from None
+    _check(value, [])
+    return value
+
+
+def _check(value: object, path: list[int | str]) -> None:
+    if isinstance(value, str):
+        if _NOT_TEXT.search(value):
+            raise _fault(path, "must not contain NUL or a lone surrogate")
+    elif isinstance(value, float):
+        if not math.isfinite(value):
+            raise _fault(path, "must be a finite number")
+    elif isinstance(value, dict | list):
+        if len(path) >= MAX_NESTING:
+            raise Invalid(_TOO_DEEP)
+        for step, item in value.items() if isinstance(value, dict) else enumerate(value):
+            path.append(step)
+            _check(step, path)
+            _check(item, path)
+            path.pop()
+
+
+def _fault(path: list[int | str], rule: str) -> Invalid:
+    field = place(tuple(path))
+    return Invalid(f"{field or 'The body'}: {rule}.", field or None)

@@ -1,0 +1,67 @@
+"""`mixwell analyze`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from app.cli.flags import (
+    Sharing,
+    VarianceChoice,
+    parse_features,
+    parse_groups,
+    parse_numbers,
+    with_file_flags,
+)
+from mixwell.data.options import DatasetOptions
+
+
+def _option(text: str, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="Analysis")
+
+
+@with_file_flags
+def analyze(
+    file: Annotated[Path, typer.Argument(help="One row per unit, or per cell.", show_default=False)],
+    options: DatasetOptions,
+    variance: Annotated[VarianceChoice, _option("The cluster-robust errors.")] = VarianceChoice.cr2,
+    level: Annotated[float, _option("Two-sided: 0.05 gives 95% intervals.")] = 0.05,
+    segment: Annotated[str | None, _option("Also give effects for each value of this column.")] = None,
+    share: Annotated[
+        list[str] | None, _option("An arm's intended share; give each.", metavar="ARM=SHARE")
+    ] = None,
+    group: Annotated[
+        list[str] | None, _option("Put a slope on this group's share.", metavar="NAME=ARM,…")
+    ] = None,
+    feature: Annotated[
+        list[str] | None, _option("Put a slope on this feature.", metavar="NAME=ARM:VALUE,…")
+    ] = None,
+    sharing: Annotated[Sharing, _option("Whether the arms share their slopes.")] = Sharing.per_arm,
+    pilot: Annotated[Path | None, _option("A pilot's file, read alike. Adds corrected DM.")] = None,
+    different_clusters: Annotated[
+        bool, _option("Ids in both files are not the same clusters.", "--different-clusters")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the whole analysis as JSON.")] = False,
+) -> None:
+    """Estimate each arm's rollout effect from a file, with no server."""
+    from app.cli import analyze_file as local
+    from app.cli import print_analysis as render
+    from app.cli.terminal import progress_bar
+    from mixwell.api.analysis import AnalysisOptions
+    from mixwell.api.schema import validate
+
+    slopes = {"groups": parse_groups(group), "features": parse_features(feature), "sharing": sharing.value}
+    fields = {
+        "variance": variance.value,
+        "level": level,
+        "segment": segment,
+        "slopes": slopes,
+        "shares": parse_numbers(share, "--share") or None,
+    }
+    asked = validate(AnalysisOptions, fields)
+    with progress_bar("Analysing") as runner:
+        analysis = local.analyse_file(file, options, asked, runner, pilot, different_clusters)
+    if as_json:
+        render.print_json(analysis)
+    else:
+        render.print_tables(analysis)

@@ -1,0 +1,1 @@
+"""`mixwell demo`: a study of simulated viewing sessions."""

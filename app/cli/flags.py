@@ -1,0 +1,100 @@
+"""Flags that several commands take. It imports little, so that `--help` stays instant."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from enum import StrEnum
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+from mixwell.data.options import DatasetOptions, parse_options
+from mixwell.errors import Invalid
+
+
+class VarianceChoice(StrEnum):
+    cr2 = "cr2"
+    hc1 = "hc1"
+
+
+class Sharing(StrEnum):
+    per_arm = "per_arm"
+    shared = "shared"
+    shrunk = "shrunk"
+
+
+def parse_groups(entries: list[str] | None) -> dict[str, list[str]]:
+    """From `--group NAME=ARM,ARM`."""
+    groups = _named((entry.partition("=") for entry in entries or []), "--group", "NAME=ARM,ARM")
+    return {name: _items(arms) for name, arms in groups.items()}
+
+
+def parse_features(entries: list[str] | None) -> dict[str, dict[str, float]]:
+    """From `--feature NAME=ARM:VALUE,ARM:VALUE`."""
+    features = _named((entry.partition("=") for entry in entries or []), "--feature", "NAME=ARM:VALUE,...")
+    return {name: parse_numbers(_items(values), "--feature", ":") for name, values in features.items()}
+
+
+def parse_numbers(entries: list[str] | None, flag: str, sign: str = "=") -> dict[str, float]:
+    """From `ARM=NUMBER`, split at the last sign, since an arm's name may hold one."""
+    texts = _named((entry.rpartition(sign) for entry in entries or []), flag, f"ARM{sign}NUMBER")
+    numbers = {}
+    for name, text in texts.items():
+        try:
+            numbers[name] = float(text)
+        except ValueError:
+            raise Invalid(f"{flag} gives {name!r} the value {text!r}. Give a number, such as 0.5.") from None
+    return numbers
+
+
+def _items(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",")]
+
+
+def _named(entries: Iterable[tuple[str, str, str]], flag: str, form: str) -> dict[str, str]:
+    values = {}
+    for name, sign, value in entries:
+        if not sign or name in values:
+            raise Invalid(f"{flag} got {name + sign + value!r}. Give each name once, as {form}.")
+        values[name] = value
+    return values
+
+
+def with_file_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a Typer command a flag for each option, and pass them to it as `options`.
+
+    A flag that the command declares itself, such as a single `--metric`, is left to it.
+    """
+    own = inspect.signature(command, eval_str=True).parameters
+    flags = [_flag(name, field) for name, field in DatasetOptions.model_fields.items() if name not in own]
+    flags.sort(key=lambda flag: flag.name not in _COLUMNS)
+    signature = inspect.Signature([p for p in own.values() if p.name != "options"] + flags)
+
+    @functools.wraps(command)
+    def run(*arguments: Any, **values: Any) -> None:
+        options = parse_options({flag.name: values.pop(flag.name, None) for flag in flags})
+        command(*arguments, **values, options=options)
+
+    run.__signature__ = signature  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in signature.parameters.values()}
+    return run
+
+
+_COLUMNS = ("cluster", "unit", "arm", "control", "metric", "layout")
+
+
+def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
+    import typer
+
+    kinds = (field.annotation, *get_args(field.annotation))
+    choices = [choice for kind in kinds if get_origin(kind) is Literal for choice in get_args(kind)]
+    # Typer only collects the text; the model converts and checks it.
+    kind = list[str] if get_origin(field.annotation) is list else bool if bool in kinds else str
+    option = typer.Option(
+        help=field.description,
+        metavar="|".join(choices) or None,
+        rich_help_panel="Columns" if name in _COLUMNS else "Reading the file",
+        show_default=False,
+    )
+    annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

@@ -1,1 +1,0 @@
-"""Datasets: uploaded files and experiments' logs, reduced to cells."""

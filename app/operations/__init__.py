@@ -1,1 +1,0 @@
-"""Running the service: probes, metrics, housekeeping, backups and the commands that start it."""

@@ -1,0 +1,1 @@
+"""Assignment, and the log of what was served and what followed."""

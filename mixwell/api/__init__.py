@@ -1,0 +1,1 @@
+"""The library's functions, their options and their results."""

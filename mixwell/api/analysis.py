@@ -1,0 +1,137 @@
+"""From a request and opened data to an analysis. The server and the command line share it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field
+
+from mixwell.api.design import Design
+from mixwell.api.schema import Id, Request
+from mixwell.data.files.names import listed, quote_value
+from mixwell.data.loaded import LoadedCells, shared_clusters
+from mixwell.errors import Invalid
+from mixwell.method.design.library import Library
+from mixwell.method.estimation.analysis import analyse
+from mixwell.method.estimation.cells import CellTable
+from mixwell.method.estimation.notices import mismatch_notices
+from mixwell.method.estimation.options import EstimationOptions
+from mixwell.method.estimation.results import Analysis
+from mixwell.method.estimation.sandwich import Variance
+from mixwell.method.estimation.slopes import SlopeSpec
+from mixwell.method.limits import MAX_ARMS
+from mixwell.method.notice import Notice, order_notices
+from mixwell.method.runner import Runner
+
+Share = Annotated[float, Field(ge=1e-12, le=1e12, strict=True)]
+
+
+class AnalysisOptions(Request):
+    """What to estimate, wherever the data come from."""
+
+    metrics: list[Id] | None = Field(
+        default=None, min_length=1, max_length=1000, description="All by default."
+    )
+    variance: Variance = "cr2"
+    level: float = Field(default=0.05, ge=1e-9, le=0.5, description="Two-sided: 0.05 gives 95% intervals.")
+    segment: Id | None = Field(default=None, description="Also give effects for each value of this segment.")
+    slopes: SlopeSpec = Field(default_factory=SlopeSpec, description="Fewer slopes for LM, for many arms.")
+    shares: dict[str, Share] | list[Share] | None = Field(
+        default=None,
+        max_length=MAX_ARMS,
+        description="An upload's intended shares, relative: by arm, or listed in the order of its `arms`.",
+    )
+
+
+def resolve(
+    asked: AnalysisOptions, arms: Sequence[str], design: Design | None = None
+) -> tuple[tuple[str, ...], EstimationOptions]:
+    """The options, and the data's arms followed by any that were intended but got no unit."""
+    shares, library, every = asked.shares, None, tuple(arms)
+    if isinstance(shares, list):
+        if len(shares) != len(arms):
+            raise Invalid(
+                f"shares has {len(shares)} entries, and the data have the arms {listed(arms)}. Give one for "
+                "each, or give them by name, which also lets you name an arm that got no unit.",
+                "shares",
+            )
+        shares = dict(zip(arms, shares, strict=True))
+    if shares is not None:
+        every = _with_intended(arms, tuple(shares), "shares")
+    if design is not None:
+        every = _with_intended(arms, design.arms, "design_id")
+        vectors = design.library.vectors[:, [design.arms.index(arm) for arm in every]]
+        library = Library.from_vectors(vectors, design.library.weights, design.library.components)
+    return every, EstimationOptions(
+        metrics=None if asked.metrics is None else tuple(asked.metrics),
+        variance=asked.variance,
+        level=asked.level,
+        slopes=asked.slopes.resolve(every),
+        segment=asked.segment,
+        library=library,
+        shares=None if shares is None else tuple(shares[arm] for arm in every),
+    )
+
+
+def _with_intended(arms: Sequence[str], intended: Sequence[str], field: str) -> tuple[str, ...]:
+    if unplanned := [arm for arm in arms if arm not in intended]:
+        raise Invalid(
+            f"The data have the arm {quote_value(unplanned[0])}, but {field} has only {listed(intended)}. "
+            "Spell the arms alike in both.",
+            field,
+        )
+    return (*arms, *(arm for arm in intended if arm not in arms))
+
+
+def common_metrics(metrics: Sequence[str], pilot_metrics: Sequence[str]) -> list[str]:
+    """What to analyse with a pilot when no metric is named."""
+    if common := [metric for metric in metrics if metric in pilot_metrics]:
+        return common
+    raise Invalid("The pilot has none of the data's metrics. Use a pilot that measured the same.", "pilot")
+
+
+def note_left_out(data: LoadedCells, every: Sequence[str], kept: Sequence[str]) -> LoadedCells:
+    """Name the metrics that `common_metrics` dropped."""
+    if not (dropped := [metric for metric in every if metric not in kept]):
+        return data
+    message = f"The pilot lacks {listed(dropped)}. To analyse those, ask again without a pilot."
+    return replace(data, notices=(Notice("metrics_left_out", message), *data.notices))
+
+
+def _intent_notices(asked: AnalysisOptions, arms: Sequence[str], design: Design | None) -> Iterator[Notice]:
+    if isinstance(asked.shares, list):
+        yield from order_notices("shares", arms, asked.shares)
+    if design is not None and design.arms[0] != arms[0]:
+        ours, theirs = quote_value(arms[0]), quote_value(design.arms[0])
+        yield Notice("other_control", f"Effects are against {ours}, but the design's control is {theirs}.")
+
+
+def require_other_clusters(table: CellTable, pilot: CellTable, runner: Runner, folder: Path) -> None:
+    if shared := shared_clusters(table, pilot, runner, folder):
+        raise Invalid(
+            f"The pilot shares {shared:,} of its cluster ids with the data, and the correction holds only if "
+            "they are independent. Use a pilot on other clusters; or, if equal ids are different clusters, "
+            "say so with pilot.different_clusters (--different-clusters on the command line).",
+            "pilot",
+        )
+
+
+def analyse_cells(
+    asked: AnalysisOptions,
+    data: LoadedCells,
+    runner: Runner,
+    design: Design | None = None,
+    pilot: LoadedCells | None = None,
+) -> Analysis:
+    """With progress from 0 to 1. What the reader noticed comes after what the analysis did."""
+    arms, options = resolve(asked, data.table.arms, design)
+    options = replace(options, library=options.library or data.library)
+    table = replace(data.table, arms=arms)
+    analysis = analyse(table, options, runner=runner, pilot=None if pilot is None else pilot.table)
+    notices = [*analysis.notices, *_intent_notices(asked, data.table.arms, design)]
+    notices += [*mismatch_notices(data.mismatches), *data.notices]
+    if pilot is not None:
+        about = (*mismatch_notices(pilot.mismatches), *pilot.notices)
+        notices += [replace(n, message=f"In the pilot: {n.message}", estimator="dm_corrected") for n in about]
+    return replace(analysis, notices=[n for n in notices if n.metric is None or n.metric in analysis.metrics])

@@ -1,0 +1,218 @@
+"""Finding the table in a grid of text, as delimited files and worksheets both are."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from mixwell.data.files.names import fold, listed, quote_value
+from mixwell.data.files.table import Reading, check_width
+from mixwell.errors import Invalid
+
+Row = tuple[int, list[str]]  # a line number, and the fields that start on it
+
+HEAD_ROWS = 200
+TOTALS = ("total", "totals", "total:", "grand total", "subtotal", "sum", "average", "mean", "summe", "gesamt")
+REMARK_STARTS = "#`(-+|=\ufeff"
+
+_NUMBER = re.compile(r"\W*\d[\d\W]*([eE][+-]?\d+)?")
+_REMARK = re.compile(r"```.*|#.*|\(\d+ rows?( affected)?\)")
+_RULE = re.compile(r"[-+|=: ]*---[-+|=: ]*")
+_LEFT_OUT = {
+    "empty_rows": "empty",
+    "repeated_header": "a repeat of the header or title, as in exports joined end to end",
+    "totals": "totals, not data (set keep_lines if that is wrong)",
+    "remarks": "remarks or rules, not data (set keep_lines if that is wrong)",
+}
+
+
+@dataclass(frozen=True)
+class Header:
+    line: int
+    names: list[str]
+    above: list[list[str]]  # the title's rows
+    hits: int  # how many of the names are expected ones
+    row_names: bool  # R's write.table starts each row with a name, but gives that column no heading
+
+    @property
+    def markers(self) -> set[str]:
+        """First fields, trimmed and in lower case, that may start something other than a row of data."""
+        firsts = [*self.names, *(row[0] for row in self.above)]
+        return {"", *TOTALS, *(name.strip().lower() for name in firsts)}
+
+
+def find_header(head: Sequence[Row], reading: Reading) -> Header | None:
+    """The header among the first rows: the one with expected names, else the first that is full of text."""
+    rows = [(line, fields) for line, fields in head if _filled(fields)]
+    if chosen := reading.options.header_line:
+        at = next((i for i, (line, _) in enumerate(rows) if line == chosen), None)
+    else:
+        at = _likeliest([_filled(fields) for _, fields in rows], reading.expected) if rows else None
+    if at is None:
+        return None
+    line, names = rows[at]
+    check_width(len(names))
+    below = [fields for _, fields in rows[at + 1 :] if fields != names]
+    row_names = (
+        bool(below)
+        and all(len(fields) == len(names) + 1 and fields[0].strip().isdigit() for fields in below)
+        and any(fields[-1].strip() for fields in below)
+        and [int(fields[0]) for fields in below[:3]] == [1, 2, 3][: len(below)]
+    )
+    above = [_filled(fields) for _, fields in rows[:at]]
+    return Header(line, [""] * row_names + names, above, _hits(names, reading.expected), row_names)
+
+
+def announce(header: Header | None, reading: Reading, place: str) -> Header:
+    if header is None and reading.options.header_line:
+        line = reading.options.header_line
+        raise Invalid(f"No row starts on {place} {line}. Set header_line to the names' own.", "header_line")
+    if header is None:
+        raise Invalid("The file has only blank lines. Check that the export finished, and send it again.")
+    if header.above and not reading.options.header_line:
+        message = f"The column names were taken from {place} {header.line}, and what is above was left out."
+        reading.guess("header_line", header.line, message)
+    if header.row_names:
+        reading.note("row_names", "Each row starts with its number, which has no heading, as R writes them.")
+    return header
+
+
+class Body:
+    """The rows of data under a header. Whatever else is there is left out with a notice, or refused."""
+
+    def __init__(self, header: Header, reading: Reading, place: str) -> None:
+        self.header, self.reading, self.place = header, reading, place
+        self.keys = [fold(name) for name in header.names]
+        self.order: list[int] | None = None  # after a repeated header that has the columns in another order
+        self.counts: Counter[str] = Counter()
+        self.lines: defaultdict[str, list[int]] = defaultdict(list)
+
+    def rows(self, rows: Iterable[Row]) -> Iterator[Row]:
+        width, markers, start = len(self.keys), self.header.markers, self.header.line
+        totals: list[Row] = []  # held back: if data follows, they were data too
+        for line, fields in rows:
+            if line <= start:
+                continue
+            first = fields[0].strip().lower() if len(fields) == width else ""
+            if first in markers or first[0] in REMARK_STARTS:
+                if kind := self._not_data(line, fields):
+                    self._set_aside(kind, (line, fields), totals)
+                    continue
+                fields = self._fitted(line, self._unglued(line, fields))
+            if totals:
+                yield from ((at, self._ordered(self._fitted(at, held))) for at, held in totals)
+                totals.clear()
+            yield line, self._ordered(fields)
+        self._close(totals)
+        for kind, count in self.counts.items():
+            more = f" and {count - 5:,} more" if count > 5 else ""
+            where = f"{self.place}{'s' * (count > 1)} {listed(self.lines[kind])}{more}"
+            self.reading.note(kind, f"Left out as {_LEFT_OUT[kind]}: {where}.")
+
+    def _ordered(self, fields: list[str]) -> list[str]:
+        return fields if self.order is None else [fields[i] for i in self.order]
+
+    def _set_aside(self, kind: str, row: Row, totals: list[Row]) -> None:
+        if kind == "totals":
+            totals.append(row)
+            return
+        if kind == "repeated_header":
+            self._close(totals)
+        self._leave_out(kind, row[0])
+
+    def _close(self, totals: list[Row]) -> None:
+        """An export ends here, so the rows held back were its totals."""
+        for line, _ in totals:
+            self._leave_out("totals", line)
+        totals.clear()
+
+    def _leave_out(self, kind: str, line: int) -> None:
+        self.counts[kind] += 1
+        if self.counts[kind] <= 5:
+            self.lines[kind].append(line)
+
+    def _not_data(self, line: int, fields: list[str]) -> str | None:
+        filled = _filled(fields)
+        if not filled:
+            return "empty_rows"
+        if line in self.reading.options.keep_lines:
+            return None
+        if filled in self.header.above or self._is_header(line, fields):
+            return "repeated_header"
+        if all(map(_RULE.fullmatch, filled)) or (len(filled) == 1 and _REMARK.fullmatch(filled[0])):
+            return "remarks"
+        labelled = filled[0].lower() in TOTALS and all(map(_NUMBER.fullmatch, filled[1:]))
+        return "totals" if labelled and len(filled) < sum(map(bool, self.keys)) else None
+
+    def _is_header(self, line: int, fields: list[str]) -> bool:
+        keys = [""] * self.header.row_names + [fold(field) for field in fields]
+        keys += [""] * (len(self.keys) - len(keys))
+        own, named = set(self.keys) - {""}, set(keys) - {""}
+        if len(own & named) < max(2, len(named) // 2 + 1):
+            return False
+        if keys[: len(self.keys)] == self.keys and named == own:
+            self.order = None
+        elif sorted(keys) == sorted(self.keys) and len(set(keys)) == len(keys):
+            self.order = [keys.index(key) for key in self.keys]
+        else:
+            raise Invalid(
+                f"On {self.place} {line} a second header starts, with other columns than the first: "
+                f"{listed(_filled(fields))}. Join only exports with the same columns, or set "
+                f"keep_lines={line} if this is data.",
+                "keep_lines",
+            )
+        return True
+
+    def _unglued(self, line: int, fields: list[str]) -> list[str]:
+        """Where an export has no last line end, the next one's header runs on from its last row."""
+        first, *rest = self.header.names
+        last = len(rest)
+        if not (rest and fields[last + 1 :] == rest and fields[last].endswith(first)):
+            return fields
+        self._leave_out("repeated_header", line)
+        return [*fields[:last], fields[last].removesuffix(first).removesuffix("\ufeff")]
+
+    def _fitted(self, line: int, fields: list[str]) -> list[str]:
+        width = len(self.keys)
+        counted = f"{len(fields)} field{'s' * (len(fields) > 1)} where the header has {width}"
+        if extra := _filled(fields[width:]):
+            raise Invalid(
+                f"There are {counted} on {self.place} {line}: {quote_value(extra[0])} is past the last "
+                f"column. Put quotes round a value that holds the separator, or set delimiter, or "
+                f"skip_lines={line}.",
+                "delimiter",
+            )
+        if any(self.keys[len(fields) :]) and not self.reading.options.pad_rows:
+            raise Invalid(
+                f"On {self.place} {line}, column {quote_value(self.header.names[len(fields)])} is "
+                f"lacking: it has {counted}. Either the row is cut short, or its last values are missing. "
+                "Mend it, or set "
+                f"pad_rows=true or skip_lines={line}.",
+                "pad_rows",
+            )
+        return fields[:width] + [""] * (width - len(fields))
+
+
+def _filled(fields: Sequence[str]) -> list[str]:
+    return [text for field in fields if (text := field.strip())]
+
+
+def _hits(fields: Sequence[str], expected: frozenset[str]) -> int:
+    return len(expected.intersection(map(fold, fields)))
+
+
+def _likeliest(rows: Sequence[list[str]], expected: frozenset[str]) -> int:
+    usual = sorted(map(len, rows))[len(rows) * 3 // 4]
+    first_full = next(i for i, row in enumerate(rows) if len(row) >= usual)
+
+    def merit(i: int) -> tuple[bool, int, int]:
+        words = {field for field in rows[i] if not _NUMBER.fullmatch(field)}
+        return len(rows[i]) > 1, _hits(rows[i], expected), len(words)
+
+    best = max(range(first_full + 1), key=merit)
+    if merit(best)[1] == 0:
+        # Under a full row of group names. Data can hold an expected name too, but seldom with no number.
+        for i in range(first_full + 1, min(first_full + 10, len(rows))):
+            if merit(i)[1] > 1 and merit(i)[2] == len(rows[i]):
+                return i
+    return best

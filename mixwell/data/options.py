@@ -1,0 +1,33 @@
+"""How a file becomes a dataset. One model serves query parameters, forms and command-line flags."""
+
+from typing import Any, Literal
+
+from pydantic import Field, ValidationError
+
+from mixwell.data.files.options import UnitOptions
+from mixwell.errors import Invalid
+
+
+class DatasetOptions(UnitOptions):
+    """Which columns play which part, besides how the file is read."""
+
+    arm: str | None = Field(default=None, description="The column of arms, if its name is not a usual one.")
+    control: str | None = Field(
+        default=None, description="The name of the control arm, unless one plainly is."
+    )
+    metric: list[str] = Field(
+        default=[], description="A column of outcomes. By default, every numeric column."
+    )
+    layout: Literal["units", "cells"] | None = Field(
+        default=None, description="Whether a row is one unit, or one cluster's units in one arm."
+    )
+
+
+def parse_options(values: dict[str, Any]) -> DatasetOptions:
+    """Options from a form or from flags, where None and empty text mean "not given"."""
+    try:
+        return DatasetOptions(**{name: value for name, value in values.items() if value not in (None, "")})
+    except ValidationError as error:
+        first = error.errors()[0]
+        name = str(first["loc"][0])
+        raise Invalid(f"Option {name}: {first['msg'].removeprefix('Value error, ')}.", name) from None

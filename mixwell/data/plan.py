@@ -1,0 +1,114 @@
+"""A table's columns, checked and turned into the query that reduces them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mixwell.data import presummed as warehouse
+from mixwell.data import roles
+from mixwell.data.collapse import NONE, choose_centre
+from mixwell.data.files.engine import Engine, one_row
+from mixwell.data.files.ids import Labels, check_ids, id_sql
+from mixwell.data.files.names import listed
+from mixwell.data.files.numbers import find_numbers
+from mixwell.data.files.table import Column, Table, guessed_column
+from mixwell.data.options import DatasetOptions
+from mixwell.errors import Invalid
+from mixwell.method.notice import Notice
+
+_REPEATS_UP_TO = 5_000_000  # rows; the check needs memory for every unit's id
+
+
+@dataclass(frozen=True)
+class ReductionPlan:
+    table: Table
+    selected: tuple[str, ...]  # SQL for the columns that `collapse` takes
+    rows: int
+    arms: tuple[str, ...]
+    centres: dict[str, float]
+    segments: dict[str, Labels]  # those that may yet prove to vary within a cluster
+    settled: dict[str, str]  # the options in force, whether given or guessed
+    unusable: dict[str, str]
+    notices: tuple[Notice, ...]
+
+    def query(self, start: int = 0, stop: int | None = None) -> str:
+        return f"SELECT {', '.join(self.selected)} FROM {self.table.sql(start, stop)}"
+
+
+def make_plan(db: Engine, table: Table, options: DatasetOptions) -> ReductionPlan:
+    (rows,) = one_row(db, f"SELECT count(*) FROM {table.sql()}")
+    if not rows:
+        raise Invalid("No row is left once skip_lines are left out. Skip fewer.", "skip_lines")
+    cluster = roles.pick_cluster(table, options)
+    arm = table.pick("arm", options.arm, [cluster])
+    notices = [*table.notices, *check_ids(db, table, cluster, "cluster")]
+    notices += guessed_column("cluster", cluster) if options.cluster is None else []
+    notices += guessed_column("arm", arm) if options.arm is None else []
+    labels = roles.read_arms(db, table, arm)
+    arms, guessed = roles.order_arms(labels, options.control)
+    notices += [*labels.notices, *guessed]
+
+    layout = options.layout or ("cells" if warehouse.holds_cells(table) else "units")
+    taken, cluster_sql = [cluster, arm], id_sql(table, cluster)
+    if layout == "cells":
+        cells = warehouse.read_cell_columns(db, table, options)
+        numbers, centres, measures = cells.numbers, cells.centres, cells.selected
+        taken += cells.used
+        if options.layout is None:
+            notices.append(
+                Notice("layout", "Each row was taken as a cell. Set layout=units if it is a unit.")
+            )
+    else:
+        units = roles.pick_units(table, options, taken)
+        taken += units
+        numbers = find_numbers(db, table, options.metric, taken)
+        centres = {n.name: choose_centre(n.low, n.high, n.mean) for n in numbers.usable}
+        measures = [f"{n.sql} - '{centres[n.name]!r}'::DOUBLE AS x_{i}" for i, n in enumerate(numbers.usable)]
+        notices += _unit_notices(db, table, cluster, units, options)
+    if not centres:
+        others = listed(numbers.unusable) or "none"
+        raise Invalid(
+            f"No column holds an outcome as numbers; the other columns are {others}. Add one.", "metric"
+        )
+
+    segments = roles.find_segments(db, table, cluster_sql, taken)
+    selected = [f"{cluster_sql} AS cluster_id", f"{labels.index_sql(arms)} AS arm", *measures]
+    selected += [f"coalesce({s.index_sql(s.values)}, {NONE}) AS segment_{i}" for i, s in enumerate(segments)]
+    settled = {
+        **table.guesses,
+        "cluster": cluster.name,
+        "arm": arm.name,
+        "control": arms[0],
+        "layout": layout,
+    }
+    return ReductionPlan(
+        table=table,
+        selected=tuple(selected),
+        rows=rows,
+        arms=arms,
+        centres=centres,
+        segments={labels.column.name: labels for labels in segments},
+        settled=settled,
+        unusable=numbers.unusable,
+        notices=(*notices, *numbers.notices),
+    )
+
+
+def _unit_notices(
+    db: Engine, table: Table, cluster: Column, units: Sequence[Column], options: DatasetOptions
+) -> list[Notice]:
+    notices = [] if options.unit else [notice for unit in units for notice in guessed_column("unit", unit)]
+    if len(units) != 1 or table.size > _REPEATS_UP_TO:
+        return notices
+    unit = units[0].text
+    repeats = (
+        f"SELECT count(*) - 1 AS more, max(line) AS last FROM {table.sql()} "
+        f"WHERE {unit} != '' GROUP BY {cluster.text}, {unit} HAVING more > 0"
+    )
+    count, line = one_row(db, f"SELECT sum(more), min(last) FROM ({repeats})")
+    if count:
+        message = (
+            f"On {table.where(line, units[0])}, the unit is in its cluster again "
+            f"({count:,} such rows in all). Each row counts as a unit: remove them if exports overlap."
+        )
+        notices.append(Notice("repeated_units", message))
+    return notices

@@ -1,0 +1,109 @@
+"""Which column is the cluster and which the arm, which arm is control, and which columns are segments."""
+
+from collections.abc import Sequence
+
+from mixwell.data.files import names
+from mixwell.data.files.engine import Engine, one_row
+from mixwell.data.files.ids import Labels, loose, read_labels
+from mixwell.data.files.names import listed, quote_value
+from mixwell.data.files.table import Column, Table
+from mixwell.data.options import DatasetOptions
+from mixwell.errors import Invalid
+from mixwell.method.limits import MAX_ARMS, MAX_ID_BYTES
+from mixwell.method.notice import Notice
+
+MAX_SEGMENT_VALUES = 256
+
+_CONTROLS = (
+    "control",
+    "ctrl",
+    "ctl",
+    "controlgroup",
+    "baseline",
+    "holdout",
+    "placebo",
+    "untreated",
+    "0",
+    "false",
+)
+_SAMPLE_ROWS = 500_000
+
+
+def pick_cluster(table: Table, options: DatasetOptions) -> Column:
+    others = (("arm", options.arm), ("unit", options.unit))
+    named = [table.named(name, role) for role, name in others if name is not None]
+    return table.pick("cluster", options.cluster, named if options.cluster is None else ())
+
+
+def pick_units(table: Table, options: DatasetOptions, taken: Sequence[Column]) -> list[Column]:
+    """Columns that name the unit, and so are no metric. A dataset needs none."""
+    if options.unit is not None:
+        return [table.pick("unit", options.unit, taken)]
+    wanted = [table.named(name, "metric") for name in options.metric]
+    return table.usual("unit", [*taken, *wanted])
+
+
+def read_arms(db: Engine, table: Table, column: Column) -> Labels:
+    arms = read_labels(db, table, column, MAX_ARMS, strict=True)
+    if arms is None:
+        raise Invalid(
+            f"Column {quote_value(column.name)} has more than the limit of {MAX_ARMS} arms. "
+            "Set the option arm to the column that holds the arms.",
+            "arm",
+        )
+    for name in arms.names:
+        if len(name.encode()) > MAX_ID_BYTES or "\0" in name:
+            raise Invalid(
+                f"In column {quote_value(column.name)}, the arm {quote_value(name)} holds a NUL or is "
+                f"past the limit of {MAX_ID_BYTES} bytes. Rename it.",
+                "arm",
+            )
+    return arms
+
+
+def order_arms(arms: Labels, control: str | None) -> tuple[tuple[str, ...], list[Notice]]:
+    """Control, then the others by name, so that the order of the rows does not matter."""
+    every, notices = sorted(set(arms.names.values())), []
+    if control is None:
+        found = [name for name in every if names.fold(loose(name)) in _CONTROLS and name[0] not in "-."]
+    else:
+        found = [control] if control in every else [name for name in every if loose(name) == loose(control)]
+    if len(found) != 1:
+        cause = (
+            "No one arm is plainly control" if control is None else f"No arm is named {quote_value(control)}"
+        )
+        raise Invalid(f"{cause}. Set the option control to one of {listed(every, 40)}.", "control")
+    if control is None and found[0] != "control":
+        message = (
+            f"Arm {quote_value(found[0])} was taken as control. Set the option control if that is wrong."
+        )
+        notices.append(Notice("control", message))
+    if odd := [name for name in every if name.lower() in ("na", "nan", "null", "#n/a")]:
+        message = f"{listed(odd)} was taken as an arm like any other. If it marks no arm, remove those rows."
+        notices.append(Notice("arm_like_missing", message))
+    return (found[0], *(name for name in every if name != found[0])), notices
+
+
+def find_segments(db: Engine, table: Table, cluster_sql: str, taken: Sequence[Column]) -> list[Labels]:
+    """Columns with few values that the first rows do not show to vary in a cluster. All rows decide later."""
+    every = [column.name for column in table.columns]
+    columns = [c for c in table.columns if c not in taken and c.name and every.count(c.name) == 1]
+    if not columns:
+        return []
+    # Spelling aside, roughly: the exact test is made on the merged names.
+    keys = (
+        f"nullif(nfc_normalize(lower(trim({c.text}, ' .'))), '')" if c.kind == "text" else c.text
+        for c in columns
+    )
+    values = ", ".join(f"{key} AS v{i}" for i, key in enumerate(keys))
+    differs = ", ".join(f"min(v{i}) != max(v{i}) AS d{i}" for i in range(len(columns)))
+    sample = table.sql(0, _SAMPLE_ROWS // max(1, len(columns) // 4))
+    clusters = f"SELECT {differs} FROM (SELECT {cluster_sql} AS id, {values} FROM {sample}) GROUP BY id"
+    counts = one_row(db, f"SELECT count_if(COLUMNS(*)) FROM ({clusters})")
+    steady = [column for column, count in zip(columns, counts, strict=True) if (count or 0) <= 1]
+    found = (read_labels(db, table, column, MAX_SEGMENT_VALUES, strict=False) for column in steady)
+    return [labels for labels in found if labels and all(map(_storable, labels.names))]
+
+
+def _storable(name: str) -> bool:
+    return len(name.encode()) <= MAX_ID_BYTES and "\0" not in name

@@ -1,0 +1,118 @@
+"""A Gaussian process for one metric's effect, observed with errors whose covariance is known."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import minimize
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern
+
+from mixwell.method.arrays import Floats
+
+# Added to variances on the standardised scale, so that repeated and error-free points can be factorised.
+JITTER = 1e-6
+# The prior variance of the level that the whole surface shares, on that scale.
+_LEVEL_VARIANCE = 1.0
+# Log-normal priors on the amplitude and the length scales. A few dozen noisy points cannot fix them alone.
+_AMPLITUDE_SD, _LENGTH_SD = 1.5, 1.0
+
+
+@dataclass(frozen=True)
+class Observed:
+    """One metric's estimated effects at n points of the unit cube."""
+
+    points: Floats  # (n, D)
+    effects: Floats  # (n,)
+    covariance: Floats  # (n, n) of their errors
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """The posterior of the true effect, free of the errors that it was observed with."""
+
+    points: Floats
+    centre: float
+    scale: float
+    amplitude: float
+    lengths: Floats
+    factor: Floats  # (n, n) lower Cholesky factor of the prior plus the errors' covariance
+    weights: Floats  # (n,)
+
+    def prior(self, left: Floats, right: Floats) -> Floats:
+        """The prior covariance, on the standardised scale."""
+        matern: Floats = Matern(self.lengths, nu=2.5)(left, right)
+        return self.amplitude * matern + _LEVEL_VARIANCE
+
+    def predict(self, points: Floats) -> tuple[Floats, Floats]:
+        """The mean and the standard deviation at each point."""
+        cross = self.prior(self.points, points)
+        explained = np.sum(solve_triangular(self.factor, cross, lower=True, check_finite=False) ** 2, axis=0)
+        variance = np.maximum(self.amplitude + _LEVEL_VARIANCE - explained, JITTER**2)
+        return self.centre + self.scale * (self.weights @ cross), self.scale * np.sqrt(variance)
+
+    def covariance(self, points: Floats) -> Floats:
+        """The posterior covariance between points."""
+        explained = solve_triangular(self.factor, self.prior(self.points, points), lower=True)
+        return np.asarray(self.scale**2 * (self.prior(points, points) - explained.T @ explained))
+
+
+class _KnownError(Kernel):  # type: ignore[misc]
+    """The errors' covariance as a kernel term, since the regressor's `alpha` holds only a diagonal."""
+
+    def __init__(self, covariance: Floats) -> None:
+        self.covariance = covariance
+
+    def __call__(self, X: Floats, Y: Floats | None = None, eval_gradient: bool = False) -> Any:
+        if Y is not None:
+            return np.zeros((len(X), len(Y)))
+        return (self.covariance, np.empty((len(X), len(X), 0))) if eval_gradient else self.covariance
+
+    def diag(self, X: Floats) -> Floats:
+        return np.diag(self.covariance)
+
+    def is_stationary(self) -> bool:
+        return False
+
+
+def fit(observed: Observed) -> Surrogate:
+    """A Matérn 5/2 process with a length scale per parameter, at the mode of their posterior."""
+    dimensions = observed.points.shape[1]
+    centre = float(observed.effects.mean())
+    typical_error = math.sqrt(np.diag(observed.covariance).mean())
+    spread = max(float(observed.effects.std()), typical_error)
+    scale = spread if spread > 1e-100 else 1.0  # its square must not underflow
+    # Distances in a cube grow with the root of its dimensions.
+    lengths = np.full(dimensions, 0.25 * math.sqrt(dimensions))
+    signal = ConstantKernel(1.0, (1e-3, 1e3)) * Matern(lengths, (0.02, 50.0), nu=2.5)
+    kernel = signal + _KnownError(observed.covariance / scale**2 + _LEVEL_VARIANCE)
+    optimizer = partial(_posterior_mode, np.array([_AMPLITUDE_SD] + [_LENGTH_SD] * dimensions))
+    regressor = GaussianProcessRegressor(kernel, alpha=JITTER, optimizer=optimizer)
+    with warnings.catch_warnings():
+        # A length scale at its bound only says that a parameter does not matter.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        regressor.fit(observed.points, (observed.effects - centre) / scale)
+    amplitude, *fitted = np.exp(regressor.kernel_.theta)
+    return Surrogate(
+        observed.points, centre, scale, float(amplitude), np.array(fitted), regressor.L_, regressor.alpha_
+    )
+
+
+def _posterior_mode(
+    prior_sd: Floats, loss: Callable[[Floats], tuple[float, Floats]], start: Floats, bounds: Floats
+) -> tuple[Floats, float]:
+    """The regressor's optimizer, with normal priors on the log hyperparameters centred where they start."""
+
+    def penalised(theta: Floats) -> tuple[float, Floats]:
+        value, gradient = loss(theta)
+        z = (theta - start) / prior_sd
+        return value + float(z @ z) / 2, gradient + z / prior_sd
+
+    found = minimize(penalised, start, jac=True, bounds=bounds, options={"maxiter": 60, "ftol": 1e-6})
+    return found.x, found.fun

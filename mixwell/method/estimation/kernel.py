@@ -1,0 +1,110 @@
+"""The estimators, shared by real analyses and by replay.
+
+    fit    = solve(sum of first_pass(part))
+    spread = sum of second_pass(part, fit)
+    estimates = finish(fit, spread)
+
+`estimate_batch` does all three for dense batches of replications. Inside the kernel, NaN marks a figure that
+cannot be had.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixwell.method.arrays import Bools, Floats, Ints
+from mixwell.method.estimation.coupled import Hat, spread_together
+from mixwell.method.estimation.fit import Fit, first_pass, solve
+from mixwell.method.estimation.sample import Sample
+from mixwell.method.estimation.sandwich import SandwichSums, Variance, leverages, spread_apart
+from mixwell.method.estimation.slopes import FULL, Slopes
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Each arm against control, (..., A - 1)."""
+
+    estimate: Floats  # NaN where it is not identified
+    se: Floats  # NaN too where it rests on a cluster that is fitted exactly
+    df: Floats  # NaN where `se` is
+    fallback: Bools  # LM was not identified, so these figures are DM's
+
+
+def second_pass(
+    sample: Sample, fit: Fit, targets: Sequence[Floats], variance: Variance
+) -> list[SandwichSums]:
+    """One summary for each (..., A, d) set of targets: the regressors at which each arm's mean is taken."""
+    if fit.coupled:
+        hat = Hat.of(sample, fit)
+        residuals = hat.adjusted_residuals(variance)
+        return [spread_together(hat, fit, residuals, target, variance) for target in targets]
+    cells = leverages(sample, fit, variance)
+    return [spread_apart(sample, fit, cells, target, variance) for target in targets]
+
+
+def adjusted_residuals(sample: Sample, fit: Fit) -> list[Floats]:
+    """Each arm's (..., C) sums of residuals, inflated as CR2 does."""
+    if not fit.coupled:
+        return [cell.residuals * cell.inflation for cell in leverages(sample, fit, "cr2")]
+    table = Hat.of(sample, fit).adjusted_residuals("cr2")
+    return [table[..., m][..., arm.rows] * np.sqrt(arm.n) for m, arm in enumerate(sample.arms)]
+
+
+def finish(fit: Fit, spread: SandwichSums, targets: Floats) -> Estimates:
+    """Estimates from the merged passes."""
+    estimate = contrasts(fit, targets)
+    variances = covariance(fit, spread)
+    own = np.diagonal(variances, axis1=-2, axis2=-1)
+    variance = np.maximum(own[..., 1:] + own[..., :1] - 2 * variances[..., 1:, 0], 0)
+    known = np.isfinite(estimate) & (spread.lone == 0) & np.isfinite(variance)
+    most = np.maximum(fit.gram.clusters[..., None] - 1, 1)
+    df = most if spread.freedom is None else np.minimum(spread.freedom.degrees(), most)
+    se = np.where(known, np.sqrt(variance), np.nan)
+    return Estimates(estimate, se, np.where(known, df, np.nan), np.zeros_like(known))
+
+
+def contrasts(fit: Fit, targets: Floats) -> Floats:
+    """(..., A - 1) each arm's mean at its target less control's, or NaN where that is not identified."""
+    means = np.vecdot(targets, fit.coefficients)
+    return np.where(fit.estimable(targets)[1], means[..., 1:] - means[..., :1], np.nan)
+
+
+def covariance(fit: Fit, spread: SandwichSums) -> Floats:
+    """(..., A, A) of the arms' means."""
+    return spread.meat if spread.freedom is not None else spread.meat * hc1_factor(fit)[..., None, None]
+
+
+def hc1_factor(fit: Fit) -> Floats:
+    """(...) J/(J − 1) · (n − 1)/(n − k)."""
+    clusters, n = fit.gram.clusters, fit.gram.n.sum(axis=-1)
+    room = (clusters - 1) * (n - fit.rank)
+    return np.asarray(clusters * (n - 1) / np.where(room > 0, room, np.nan))
+
+
+def with_fallback(lm: Estimates, dm: Estimates) -> Estimates:
+    """LM's figures, and DM's for each contrast that LM cannot identify."""
+    lost = np.isnan(lm.estimate) & ~np.isnan(dm.estimate)
+    estimate, se = np.where(lost, dm.estimate, lm.estimate), np.where(lost, dm.se, lm.se)
+    return Estimates(estimate, se, np.where(lost, dm.df, lm.df), lost)
+
+
+def estimate_batch(
+    counts: Floats | Ints, totals: Floats, slopes: Slopes = FULL, variance: Variance = "cr2"
+) -> tuple[Estimates, Estimates]:
+    """DM, and LM with its fallback, from (..., J, A) cell counts and sums of outcomes."""
+    basis = slopes.basis(counts.shape[-1])
+    sample = Sample.dense(counts, totals, basis)
+    dm = _estimate(sample.without_slopes(), FULL, np.ones((len(basis), 1)), variance)
+    return dm, with_fallback(_estimate(sample, slopes, basis, variance), dm)
+
+
+def estimate_dm_batch(counts: Floats | Ints, totals: Floats, variance: Variance = "cr2") -> Estimates:
+    """DM alone, which costs far less when there are many arms."""
+    ones = np.ones((counts.shape[-1], 1))
+    return _estimate(Sample.dense(counts, totals, ones), FULL, ones, variance)
+
+
+def _estimate(sample: Sample, slopes: Slopes, targets: Floats, variance: Variance) -> Estimates:
+    fit = solve(first_pass(sample, slopes), slopes)
+    return finish(fit, second_pass(sample, fit, [targets], variance)[0], targets)

@@ -1,0 +1,104 @@
+"""What is asked of an analysis, and the checks that it can be done."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+import numpy as np
+
+from mixwell.errors import Invalid
+from mixwell.method.design.library import Library
+from mixwell.method.estimation.cells import CellTable, Measure
+from mixwell.method.estimation.sandwich import Variance
+from mixwell.method.estimation.slopes import FULL, Slopes
+
+MAX_OUTCOME = 1e100  # sums of squares over any table stay finite below this
+MAX_SEGMENT_VALUES = 256
+MAX_COEFFICIENTS = 2048
+MAX_SUMMARY_ENTRIES = 25_000_000
+NAMES_SHOWN = 20
+
+
+@dataclass(frozen=True)
+class EstimationOptions:
+    metrics: tuple[str, ...] | None = None  # all by default
+    variance: Variance = "cr2"
+    level: float = 0.05  # two-sided
+    slopes: Slopes = FULL
+    segment: str | None = None
+    library: Library | None = None  # the design, with its arms in the table's order
+    shares: tuple[float, ...] | None = None  # intended and relative, where the design is not known
+
+
+def check_metrics(table: CellTable, metrics: Sequence[str], field: str = "metrics") -> None:
+    for metric in metrics:
+        check_name(metric, table.metrics, "metric", field)
+
+
+def check_name(name: str, known: Sequence[str], kind: str, field: str) -> None:
+    if name in known:
+        return
+    if not known:
+        raise Invalid(
+            f"{field} names {name!r}, but the data have no {kind}s. Leave it out, or add one.", field
+        )
+    shown = known if len(known) <= NAMES_SHOWN else get_close_matches(name, known, NAMES_SHOWN, 0)
+    names = ", ".join(map(repr, shown))
+    raise Invalid(f"{field} names {name!r}, which is not a {kind} of the data. Choose from {names}.", field)
+
+
+def check_segment(name: str, values: int) -> None:
+    if values > MAX_SEGMENT_VALUES:
+        raise Invalid(
+            f"The segment {name!r} has {values:,} values, and the limit is {MAX_SEGMENT_VALUES}. "
+            "Group them into fewer.",
+            "segment",
+        )
+
+
+def check_pilot_arms(arms: Sequence[str], pilot_arms: Sequence[str]) -> None:
+    if odd := sorted(set(arms) ^ set(pilot_arms)):
+        raise Invalid(
+            f"The arm {odd[0]!r} is in only one of the pilot and the data. Both need the same arms.",
+            "pilot",
+        )
+
+
+def check_range(metric: str, measure: Measure) -> Measure:
+    largest = np.abs(measure.total).max(initial=abs(measure.centre))
+    if not (largest < MAX_OUTCOME and measure.m2.max(initial=0) < MAX_OUTCOME**2):
+        raise Invalid(
+            f"The metric {metric!r} has values near or past {MAX_OUTCOME:g}, too large to square. Rescale "
+            "it.",
+            "metrics",
+        )
+    return measure
+
+
+def summary_entries(arms: int, regressors: int, metrics: int, groups: int) -> int:
+    """About how many numbers a pass sums, for the whole and each segment or component."""
+    return metrics * groups * arms * (regressors**2 + arms)
+
+
+def estimated_seconds(clusters: int, arms: int, options: EstimationOptions, metrics: int) -> float:
+    """Roughly how long both passes take on one core. A segment has each cluster fitted twice."""
+    per_arm = 0.15 + options.slopes.basis(arms).shape[1] * (0.1 if options.slopes.coupled else 0.005)
+    return float(1e-6 * clusters * metrics * arms * per_arm * (1 if options.segment is None else 2))
+
+
+def check_slopes(arms: int, slopes: Slopes) -> None:
+    if slopes.coupled and (size := slopes.basis(arms).size) > MAX_COEFFICIENTS:
+        raise Invalid(
+            f"Shared or shrunk slopes take up to {MAX_COEFFICIENTS:,} coefficients over all arms, and these "
+            f"need {size:,}. Put them on a few groups or features of the arms.",
+            "slopes",
+        )
+
+
+def check_size(entries: int) -> None:
+    if entries > MAX_SUMMARY_ENTRIES:
+        raise Invalid(
+            f"This analysis would hold {entries:,} sums at once, and the limit is {MAX_SUMMARY_ENTRIES:,}. "
+            "Name fewer metrics, leave out the segment, or give slopes on groups or features of the arms.",
+            "metrics",
+        )

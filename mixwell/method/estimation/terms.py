@@ -1,0 +1,108 @@
+"""Tests of added terms: spillover slopes added to DM, and squared terms added to LM.
+
+Each is a Wald test whose cluster-robust covariance uses the residuals of the model without the terms. With
+the larger model's residuals the test rejects far too often when cluster sizes are skewed.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from mixwell.method.arrays import Floats, Ints
+from mixwell.method.design.library import Library
+from mixwell.method.estimation.counts import AssignmentCounts
+from mixwell.method.estimation.kernel import Estimates
+from mixwell.method.estimation.results import WaldTest
+from mixwell.method.estimation.sample import Sample, transform
+from mixwell.method.estimation.sums import Sums
+
+SMALLEST_CHANCE = 0.02  # of an arm in any row, relative to its overall share
+
+MAX_TERMS = 256
+CLUSTERS_PER_TERM = 2
+
+
+def direct_targets(census: AssignmentCounts, basis: Floats) -> Floats:
+    """(A, d) the regressors of a unit that is moved to each arm, averaged over the units."""
+    units = max(census.units.sum(), 1)
+    own = census.clusters / units
+    return np.asarray((own * np.eye(len(basis)) + (1 - own) * census.units / units) @ basis)
+
+
+def inverse_chances(library: Library) -> Floats:
+    """(A, K) each arm's weight in each row; all zero for an arm whose chance comes near zero in some row."""
+    drawn = library.weights > 0
+    usable = library.vectors[drawn].min(axis=0) >= SMALLEST_CHANCE * library.shares
+    kept = drawn[:, None] & usable
+    return np.ascontiguousarray((kept / np.where(kept, library.vectors, 1)).T)
+
+
+@dataclass(frozen=True)
+class Weighted(Sums):
+    """Horvitz–Thompson sums. d is a cluster's weighted total in an arm less that in control; n its units."""
+
+    d: Floats  # (A - 1,)
+    dd: Floats
+    dn: Floats
+    nn: float
+
+    @classmethod
+    def of(cls, sample: Sample, deviations: list[Floats], row: Ints, inverse: Floats) -> Self:
+        """`deviations` are each arm's sums about the overall mean, so that an offset adds no noise."""
+        totals = sample.by_cluster(deviations) * inverse.take(row, axis=1)
+        d, n = totals[1:] - totals[0], sample.observed
+        return cls(d.sum(axis=1), np.vecdot(d, d), d @ n, float(n @ n))
+
+    def estimates(self, units: float, clusters: float) -> Estimates:
+        estimate = self.d / max(units, 1)
+        squares = np.maximum(self.dd - 2 * estimate * self.dn + estimate**2 * self.nn, 0)
+        df = np.full_like(estimate, clusters - 1 if clusters > 1 else np.nan)
+        se = np.sqrt(squares * clusters / df) / max(units, 1)
+        return Estimates(estimate, se, df, np.zeros(len(df), dtype=np.bool_))
+
+
+def must_pool(terms: int, clusters: float) -> bool:
+    """Whether terms of each arm's own are too many, so that the test takes them as common to the arms."""
+    return terms > min(MAX_TERMS, clusters / CLUSTERS_PER_TERM)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """How the smaller model predicts the added terms. Only what it leaves of them can be tested."""
+
+    predicted: Floats  # (A, d, k)
+    pooled: bool
+
+
+@dataclass(frozen=True)
+class Scores(Sums):
+    total: Floats  # (q,)
+    outer: Floats  # (q, q)
+    scale: float  # Σ r² over cells; the terms lie in [0, 1], so this bounds the diagonal
+
+    @classmethod
+    def of(cls, sample: Sample, residuals: list[Floats], added: list[Floats], terms: Terms) -> Self:
+        """From the smaller model's sample and residuals, and each arm's (k, C) added terms."""
+        columns = zip(sample.arms, residuals, added, terms.predicted, strict=True)
+        scores = [(w - transform(predicted, arm.x)) * r for arm, r, w, predicted in columns]
+        scale = float(sum(r @ r for r in residuals))
+        if not terms.pooled:
+            return cls(np.concatenate([s.sum(axis=1) for s in scores]), sample.outer(scores), scale)
+        table = np.zeros((len(sample.observed), len(scores[0])))
+        for arm, score in zip(sample.arms, scores, strict=True):
+            table[arm.rows] += score.T
+        return cls(table.sum(axis=0), table.T @ table, scale)
+
+    def test(self, clusters: float, pooled: bool, nothing: str) -> WaldTest:
+        """`nothing` is the reason to give when no term can be estimated."""
+        values, vectors = np.linalg.eigh(self.outer)
+        kept = values > max(1e-12 * values[-1], 1e-15 * self.scale)
+        df = int(kept.sum())
+        if df == 0:
+            return WaldTest(unavailable=nothing)
+        if df >= clusters - 1:
+            return WaldTest(unavailable="There are too few clusters for the number of coefficients to test.")
+        statistic = float(((self.total @ vectors[:, kept]) ** 2 / values[kept]).sum())
+        return WaldTest(statistic, df, float(special.chdtrc(df, statistic)), pooled)

@@ -1,0 +1,148 @@
+"""From candidates to points on the curve, by the closed form or by replay."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from mixwell.method.arrays import Floats
+from mixwell.method.estimation.sums import merge
+from mixwell.method.runner import Runner
+from mixwell.method.tuning.closed_form import ClosedForm, PredictedErrors, against_control, valid_rate
+from mixwell.method.tuning.effort import Effort, chunked
+from mixwell.method.tuning.problem import ESTIMATORS, LEVEL, Candidate, Estimator, TuningProblem
+from mixwell.method.tuning.replay import Replayed, ReplayTask, batch_size, replay, replayed_errors
+from mixwell.method.tuning.results import Point
+
+_DIGITS = 8  # so that candidates which differ by rounding alone tie
+
+
+@dataclass(frozen=True)
+class Scored:
+    """A point, with the figures for each arm behind it."""
+
+    point: Point
+    errors: PredictedErrors | None
+    correction: Floats | None = None  # what the pilot adds to the covariance of dm_corrected
+
+
+@dataclass(frozen=True)
+class _Predicted:
+    candidate: Candidate
+    errors: dict[Estimator, PredictedErrors]
+    correction: Floats | None
+    valid_rate: float
+
+
+@dataclass(frozen=True, eq=False)
+class Scorer:
+    problem: TuningProblem
+    effort: Effort
+    min_valid_rate: float
+    pilot_covariance: Floats | None = None  # (A, d, A, d) of the coefficients on the problem's basis
+
+    def score(self, candidates: Sequence[Candidate], runner: Runner) -> list[Scored]:
+        """A point for each candidate and estimator, with progress from 0 to 1."""
+        replaying = self.effort.method == "replay"
+        groups = chunked(candidates, self.effort.candidate_seconds)
+        parts = runner.map(self._predict_all, groups, until=0.1 if replaying else 1)
+        predicted = [one for part in parts for one in part]
+        if not replaying:
+            return [self._from_closed_form(one, name) for one in predicted for name in self.effort.estimators]
+        pairs = zip(predicted, self._replay(predicted, runner), strict=True)
+        return [self._from_replay(*pair, name) for pair in pairs for name in self.effort.estimators]
+
+    def _predict_all(self, candidates: Sequence[Candidate]) -> list[_Predicted]:
+        return [self._predict(candidate) for candidate in candidates]
+
+    def _predict(self, candidate: Candidate) -> _Predicted:
+        problem, correction = self.problem, None
+        form = ClosedForm(problem.mixing(candidate), problem.plan)
+        dm = form.errors(problem.model)
+        errors: dict[Estimator, PredictedErrors] = {"dm": dm}
+        if "lm" in self.effort.estimators and self.effort.method == "closed_form":
+            errors["lm"] = problem.lm(form).errors(problem.model)
+        if "dm_corrected" in self.effort.estimators and self.pilot_covariance is not None:
+            targets = form.lean @ problem.basis
+            correction = against_control(np.einsum("mi,minj,nj->mn", targets, self.pilot_covariance, targets))
+            errors["dm_corrected"] = PredictedErrors(np.zeros_like(dm.bias), dm.covariance + correction)
+        return _Predicted(candidate, errors, correction, valid_rate(form.mixing, problem.plan))
+
+    def _replay(self, predicted: list[_Predicted], runner: Runner) -> list[Replayed]:
+        total, size = self.effort.replications, batch_size(self.problem)
+        batches = chunked(range(0, total, size), size * self.effort.replication_seconds)
+        spans = [range(starts[0], min(starts[-1] + size, total)) for starts in batches]
+        tasks = [
+            ReplayTask(p.candidate, span, p.errors["dm"].bias, p.correction)
+            for p in predicted
+            for span in spans
+        ]
+        parts = runner.map(partial(replay, self.problem, "lm" in self.effort.estimators), tasks, until=1)
+        return [merge(parts[start : start + len(spans)]) for start in range(0, len(parts), len(spans))]
+
+    def _from_closed_form(self, predicted: _Predicted, estimator: Estimator) -> Scored:
+        errors = predicted.errors[estimator]
+        shift, critical = errors.bias / np.maximum(errors.sd, 1e-150), ndtri(1 - LEVEL / 2)
+        point = replace(
+            self._point(predicted.candidate, estimator, predicted.valid_rate, errors),
+            mean_se=rounded(errors.sd.mean()),
+            coverage=rounded((ndtr(critical - shift) - ndtr(-critical - shift)).mean()),
+            fallback_rate=0.0,
+            mc_error=0.0,
+        )
+        return Scored(point, errors, predicted.correction)
+
+    def _from_replay(self, predicted: _Predicted, replayed: Replayed, estimator: Estimator) -> Scored:
+        tally, rate = replayed.tallies.get(estimator), replayed.valid / replayed.drawn
+        if tally is None or tally.kept < 2:
+            return Scored(self._point(predicted.candidate, estimator, rate, None), None)
+        errors = replayed_errors(estimator, tally, predicted.errors["dm"], predicted.correction)
+        point = replace(
+            self._point(predicted.candidate, estimator, rate, errors),
+            fallback_rate=rounded(tally.fallbacks / (tally.kept * len(errors.bias))),
+            mc_error=rounded(tally.mse_error / max(2 * np.sqrt((errors.rmse**2).mean()), 1e-150)),
+        )
+        if tally.intervals:
+            mean_se, coverage = rounded(tally.se / tally.intervals), rounded(tally.covered / tally.intervals)
+            point = replace(point, mean_se=mean_se, coverage=coverage)
+        elif point.reason is None:
+            point = replace(point, reason="No replication had enough clusters for a standard error.")
+        return Scored(point, errors, predicted.correction)
+
+    def _point(
+        self, candidate: Candidate, estimator: Estimator, rate: float, errors: PredictedErrors | None
+    ) -> Point:
+        eligible = errors is not None and rate >= self.min_valid_rate
+        point = Point(
+            rho_t=candidate.rho_t,
+            rho_within=candidate.rho_within,
+            estimator=estimator,
+            valid_rate=rounded(rate),
+            eligible=eligible,
+            reason=None if eligible else f"An arm gets no units in {1 - rate:.1%} of draws.",
+        )
+        if errors is None:
+            return point
+        return replace(
+            point,
+            loss=rounded(self.problem.objective.loss(errors)),
+            rmse=rounded(errors.rmse.mean()),
+            abs_bias=rounded(np.abs(errors.bias).mean()),
+            sd=rounded(errors.sd.mean()),
+        )
+
+
+def preference(point: Point) -> tuple[int, bool, float, float]:
+    """The order that settles ties: the simpler estimator, no groups, then less mixing."""
+    within = point.rho_within
+    return ESTIMATORS.index(point.estimator), within is not None, -point.rho_t, -(within or 0)
+
+
+def best_of(points: Sequence[Point]) -> Point | None:
+    return min((p for p in points if p.eligible), key=lambda p: (p.loss, preference(p)), default=None)
+
+
+def rounded(value: float | np.floating) -> float:
+    return float(f"{value:.{_DIGITS}g}")

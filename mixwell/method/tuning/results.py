@@ -1,0 +1,103 @@
+"""What a tuning reports. Figures are means over the arms but control, unless they say otherwise."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from mixwell.method.notice import Notice
+from mixwell.method.tuning.problem import Candidate, Estimator, Method
+
+Kind = Literal["cluster_uniform", "unit_randomized", "between", "grouped"]
+Change = Literal["slopes", "tau2", "sigma2", "slopes_within_groups"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Point:
+    """One design with one estimator. `reason` says why it is not eligible, or why a figure is null."""
+
+    rho_t: float
+    rho_within: float | None  # null for a plain Dirichlet design
+    estimator: Estimator
+    loss: float | None = None  # the objective, which by default is `rmse`
+    rmse: float | None = None
+    abs_bias: float | None = None
+    sd: float | None = None
+    mean_se: float | None = None
+    coverage: float | None = None
+    valid_rate: float
+    fallback_rate: float | None = None
+    mc_error: float | None = None  # of `rmse`
+    eligible: bool
+    reason: str | None = None
+    band: tuple[float, float] | None = None  # of `loss`, over the pilot's resamples
+    win_share: float | None = None
+
+    @property
+    def candidate(self) -> Candidate:
+        return Candidate(self.rho_t, self.rho_within)
+
+
+@dataclass(frozen=True)
+class ArmError:
+    """One arm's rollout effect under the model, and the chosen design's error in it."""
+
+    arm: str
+    effect: float
+    bias: float
+    sd: float
+    rmse: float
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Cluster-uniform randomization with DM, and the traffic that it takes to match the chosen design."""
+
+    loss: float | None
+    clusters_needed: int | None
+    traffic_saved: float | None
+    reason: str | None = None
+
+
+@dataclass(frozen=True)
+class Stability:
+    """How the choice fares when the pilot's clusters are resampled."""
+
+    resamples: int
+    band_level: float
+    near_best_share: float  # of resamples in which the choice is within 5% of the best
+    mean_regret: float
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The choice under a changed model, beside the candidate that would then be best."""
+
+    change: Change
+    factor: float
+    description: str
+    loss: float
+    best_loss: float
+    regret: float  # loss / best_loss
+    rho_t: float
+    rho_within: float | None
+    estimator: Estimator
+
+
+@dataclass(frozen=True)
+class Advice:
+    design: Kind
+    screening_only: bool
+    text: str
+
+
+@dataclass(frozen=True)
+class Tuning:
+    best: Point
+    curve: list[Point]
+    effects: list[ArmError]
+    cluster_uniform: Baseline
+    stability: Stability | None  # null without a pilot
+    sensitivity: list[Scenario]
+    advice: Advice
+    method: Method
+    replications: int | None
+    notices: list[Notice]

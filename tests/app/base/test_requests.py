@@ -1,0 +1,125 @@
+import asyncio
+import json
+import socket
+from urllib.parse import urlsplit
+
+import httpx
+import pytest
+
+from app.base.web.gateway import Gateway
+from app.base.web.problems import problem
+from tests.support.api import ARMS, assign, eventually, make_design, make_experiment, ok, refused, unique
+
+
+def nested(depth):
+    return {"a": nested(depth - 1)} if depth else 1
+
+
+@pytest.mark.parametrize(
+    ("content", "word"),
+    [
+        (b"", "body is required"),
+        (b'{"arms": [1,\n 2,]}', "line 2"),
+        (b'{"arms": ["\xe9"]}', "UTF-8"),
+        (b'{"arms": ["a", "b"], "rho_t": NaN}', "rho_t"),
+        (b'{"arms": ["a", "b"], "rho_t": 1e999}', "rho_t"),
+        (b'{"arms": ["a", "b"], "\\ud800": 1}', "surrogate"),
+        (b"[" * 100_000, "32"),
+        (b"1" * 5_000, "digits"),
+        (b"[]", "object"),
+    ],
+    ids=range(9),
+)
+def test_bad_json_names_its_cause(sqlite_api, content, word):
+    refused(sqlite_api.post("/v1/designs", content=content), 422, word)
+
+
+def test_nesting_is_allowed_up_to_the_limit(api):
+    body = {"key": unique(), "design_id": make_design(api)["id"]}
+    refused(api.post("/v1/experiments", json=body | {"configs": {"low": nested(31)}}), 422, "32")
+    ok(api.post("/v1/experiments", json=body | {"configs": {"low": nested(30)}}), 201)
+
+
+def test_json_is_read_whatever_it_is_labelled(sqlite_api):
+    form = {"Content-Type": "application/x-www-form-urlencoded"}
+    ok(sqlite_api.post("/v1/designs", content=json.dumps({"arms": ARMS, "rho_t": 1}), headers=form), 201)
+
+
+@pytest.mark.parametrize(
+    ("path", "size"),
+    [("/v1/designs", 2**25 + 1), ("/v1/experiments/any/assign", 2**25 + 1), ("/v1/datasets", 20 * 2**30 + 1)],
+)
+def test_a_declared_size_past_the_limit_is_refused_before_any_body_is_sent(sqlite_server, path, size):
+    head = f"POST {path} HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {sqlite_server.admin_key}\r\n"
+    with socket.create_connection(("127.0.0.1", urlsplit(sqlite_server.url).port), timeout=60) as connection:
+        connection.sendall(f"{head}Content-Length: {size}\r\n\r\n".encode())
+        assert connection.recv(4096).startswith(b"HTTP/1.1 413")
+
+
+def test_an_undeclared_size_past_the_limit_is_refused_and_its_memory_given_back(sqlite_api):
+    for _ in range(6):
+        chunks = (b" " * 2**20 for _ in range(33))
+        refused(sqlite_api.post("/v1/designs", content=chunks), 413, "MIXWELL_MAX_JSON_BYTES")
+
+
+def test_bad_addresses(api):
+    refused(api.get("/v1/designs", params={"limt": 1}), 422, "limt", "limit")
+    refused(api.get("/v1/designs/a%00b"), 422, "NUL")
+    refused(api.get("/v1/nothing"), 404, "/docs")
+    refused(api.put("/v1/designs"), 405, "PUT")
+
+
+def test_requests_are_logged_with_their_ids_and_counted(sqlite_server, sqlite_api):
+    mine = unique()
+    assert sqlite_api.get("/v1/designs", headers={"X-Request-Id": mine}).headers["x-request-id"] == mine
+    assert sqlite_api.get("/healthz", headers={"X-Request-Id": "a b"}).headers["x-request-id"] != "a b"
+    (line,) = eventually(
+        lambda: [line for line in sqlite_server.log.read_text().splitlines() if mine in line]
+    )
+    assert {"request_id": mine, "path": "/v1/designs", "status": 200}.items() <= json.loads(line).items()
+    assert sqlite_server.admin_key not in sqlite_server.log.read_text()
+
+    assign(sqlite_api, make_experiment(sqlite_api), "s", ["v"])
+    metrics = sqlite_api.get("/metrics").text
+    assert (
+        'mixwell_request_seconds_count{method="POST",route="/v1/experiments/{key}/assign",status="200"}'
+        in metrics
+    )
+    assert 'mixwell_exposures_total{fate="logged"}' in metrics
+    assert "mixwell_workers 2.0" in metrics
+
+
+def test_past_the_cap_requests_are_turned_away_but_assignment_is_not():
+    async def scenario():
+        held, release = asyncio.Semaphore(0), asyncio.Event()
+
+        async def app(scope, receive, send):
+            if scope["path"] == "/slow":
+                held.release()
+                await release.wait()
+            await problem(404, "here")(scope, receive, send)
+
+        transport = httpx.ASGITransport(Gateway(app, max_requests=2))
+        async with httpx.AsyncClient(transport=transport, base_url="http://test") as client:
+            slow = [asyncio.create_task(client.get("/slow")) for _ in range(2)]
+            await asyncio.gather(held.acquire(), held.acquire())
+            turned_away, assigned = await client.get("/other"), await client.post("/v1/experiments/k/assign")
+            release.set()
+            await asyncio.gather(*slow)
+            return turned_away, assigned, await client.get("/other")
+
+    turned_away, assigned, afterwards = asyncio.run(scenario())
+    refused(turned_away, 503, "too many")
+    assert turned_away.headers["retry-after"] == "1"
+    assert assigned.status_code == afterwards.status_code == 404
+
+
+def test_a_body_is_refused_where_it_would_be_ignored(sqlite_api):
+    path = f"/v1/experiments/{make_experiment(sqlite_api, start=False)}/start"
+    refused(sqlite_api.post(path, json={"traffic": 0.01}), 422, "no body")
+    ok(sqlite_api.post(path, json={}))
+
+
+def test_a_list_of_bad_items_stops_at_the_first(sqlite_api):
+    body = {"arms": ["a", "b"], "library": {"vectors": [[None, None]] * 1000}}
+    assert refused(sqlite_api.post("/v1/designs", json=body), 422).count("library.vectors") == 1

@@ -1,0 +1,262 @@
+"""Whole journeys in Chromium, on simulated sessions."""
+
+import re
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.app.dashboard import simulated
+from tests.app.dashboard.browsing import Tab
+from tests.support.api import make_design, make_experiment, ok, unique
+
+ARMS = simulated.players("Standard", "predictive", "eager")
+AWKWARD = ("<script>alert(1)</script>", "<b>%{x}</b> &amp; $a$", "=1+1 <a href='//x'>東京</a>" + "w" * 60)
+
+
+def test_from_a_messy_file_to_a_running_experiment(tab, sqlite_api):
+    page, key = tab.page, unique("player")
+    page.goto("/")
+    tab.audit("sign in")
+    tab.sign_in()
+    tab.audit("overview")
+
+    messy = {"name": "pilot.txt", "mimeType": "text/plain", "buffer": simulated.messy_file(ARMS, 600)}
+    page.locator("[type=file]").set_input_files(messy)
+    tab.press("Read the file")
+    expect(tab.field("Cluster column")).to_have_attribute("aria-invalid", "true")
+    tab.field("Cluster column").select_option("Sitzung")
+    tab.field("Arm column").select_option("Spieler")
+    tab.press("Read it again")
+    expect(tab.field("Control arm")).to_have_accessible_description(
+        re.compile("No one arm is plainly control")
+    )
+    tab.audit("columns")
+    tab.field("Control arm").select_option("Standard")
+    tab.press("Save the dataset")
+
+    tab.field("Clusters in the main run").fill("lots")
+    tab.refuse("Find the best design")
+    expect(tab.field("Clusters in the main run")).to_have_value("lots")
+    expect(tab.field("Clusters in the main run")).to_be_focused()
+    tab.audit("dataset")
+    tab.field("Clusters in the main run").fill("2,000")
+    tab.press("Find the best design")
+    tab.sees("The best design for stalls")
+    tab.audit("tuning")
+    tuned = ok(sqlite_api.get("/v1/jobs/" + page.url.rpartition("/")[2]))["result"]
+    assert tuned["plan"]["clusters"] == 2000
+    expect(page.locator(".advice")).to_have_text(tuned["advice"]["text"])
+    lines = page.locator(".plot.large").evaluate("plot => plot.data.map(({name, y}) => [name, y])")
+    assert dict(lines)["Linear model (LM)"] == [p["loss"] for p in tuned["curve"] if p["estimator"] == "lm"]
+
+    tab.follow("Deploy this design")
+    tab.field("Key").fill(key)
+    tab.audit("new experiment")
+    tab.press("Create the draft")
+    tab.press("Start")
+    tab.sees("No results yet")
+    assert ok(sqlite_api.get(f"/v1/experiments/{key}"))["design_id"] == tuned["best"]["design_id"]
+    tab.audit("experiment with no results")
+
+    simulated.drive(sqlite_api, key, ARMS, 400)
+    tab.sees("Rollout effects on bitrate")  # with no reload of ours
+    tab.follow("stalls")
+    tab.follow("Percent")
+    tab.follow("device")
+    tab.sees("Effects by device")
+    effects = ok(sqlite_api.get(f"/v1/experiments/{key}/results"))["analysis"]["metrics"]["stalls"]["effects"]
+    shown = page.locator("#effects td.estimate").first.inner_text().replace("−", "-").removesuffix("%")
+    assert float(shown) == pytest.approx(effects[0]["percent"]["estimate"], abs=0.5)
+    tab.audit("experiment")
+
+
+def test_a_study_from_its_creation_to_a_saved_report(tab, sqlite_api, browser, tmp_path):
+    page, key = tab.page, unique("study")
+    tab.sign_in("/new/study")
+    tab.field("Key").fill(key)
+    tab.field("Arms").fill("\n".join(ARMS))
+    tab.audit("new study")
+    tab.press("Create the study")
+    tab.press("Start the pilot")
+    tab.sees("Next: wait")
+    simulated.drive(sqlite_api, key, ARMS, 1200)
+    expect(tab.field("Metric")).to_contain_text("stalls")
+    tab.field("Metric").select_option("stalls")
+    tab.field("Clusters in the main run").fill("2000")
+    tab.press("Tune")
+
+    tab.sees("Next: state the rule")
+    tab.field("Better is").select_option("lower")
+    tab.field("Guardrail 1").fill("bitrate")
+    tab.field("Effect at least").fill("-20")
+    tab.audit("study at the rule")
+    tab.press("Save the rule")
+    tab.field("Data").select_option("")
+    tab.refuse("Start the main run")
+    assert not ok(sqlite_api.get(f"/v1/studies/{key}"))["rule_fixed"]
+
+    # A mixed main run from a file, so that its claim is screening whatever the tuning chose.
+    main = simulated.upload(sqlite_api, ARMS, 2000, name=key, rho_t=(0.8,), seed=1)
+    page.goto(f"/studies/{key}")
+    tab.field("Data").select_option(main)
+    tab.confirm()
+    tab.press("Start the main run")
+    tab.confirm()
+    tab.press("Compute the decision")
+
+    tab.sees("Next: validate")
+    page.get_by_role("checkbox", name="predictive").check()
+    tab.press("Work out its size")
+    expect(page.get_by_role("status").last).to_contain_text("for 80% power")
+    tab.audit("study at the validation")
+    tab.field("Or your own size").fill("600")
+    tab.confirm()
+    tab.press("Start the validation")
+    # Ids are fresh each run, so this one goes by an effect too large to miss.
+    simulated.drive(sqlite_api, key, ARMS | {"predictive": simulated.FAR_BETTER}, 2500, seed=2)
+    tab.sees("Next: decide")
+    tab.confirm()
+    tab.press("Compute the decision")
+    tab.sees("Next: ship")
+    tab.confirm()
+    tab.press("Ship it")
+    tab.sees("Ship predictive")
+    assert ok(sqlite_api.get(f"/v1/experiments/{key}"))["shipped"] == "predictive"
+
+    tab.follow("Report")
+    tab.audit("report")
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Save as one file").click()
+    download.value.save_as(tmp_path / "report.html")
+    with browser.new_context(offline=True) as context:
+        saved = Tab(context.new_page(), tab.server)
+        saved.page.goto((tmp_path / "report.html").as_uri())
+        saved.sees("Ship predictive")
+        expect(saved.page.locator(".plot[data-ready] .legendtext").first).to_contain_text(
+            "Difference in means"
+        )
+        assert saved.page.locator("[href^='/'], [src], [name=csrf]").count() == 0
+        assert saved.page.pdf().startswith(b"%PDF")
+        assert saved.faults == []
+
+
+def test_names_stay_text_in_pages_and_plots(tab, sqlite_api):
+    page, arms = tab.page, simulated.players(*AWKWARD)
+    design = make_design(sqlite_api, arms=AWKWARD, rho_t=[0, 1])["id"]
+    key = make_experiment(sqlite_api, design, configs={AWKWARD[1]: {"x": AWKWARD[0]}})
+    simulated.drive(sqlite_api, key, arms, 150)
+    tab.sign_in(f"/experiments/{key}")
+    tab.sees("The pilot's designs, side by side")
+    expect(page.locator("#effects tbody th")).to_have_text(AWKWARD[1:])
+    expect(page.locator(".legendtext").first).to_have_text(AWKWARD[0])
+    expect(page.locator(".legendtext").nth(1)).to_have_text(AWKWARD[1])
+    page.locator(".plot .point").first.hover(force=True)
+    expect(page.locator(".hoverlayer")).to_contain_text("<b>%{x}</b>")
+    assert page.locator("main script, main a[href='//x'], .plot a").count() == 0
+    tab.audit("awkward names")
+
+    tab.follow("See its design")
+    tab.field("Try another rho_t").fill("1")
+    expect(page.locator(".legend li")).to_contain_text(AWKWARD)
+    assert page.locator(".units .unit").first.get_attribute("title") in AWKWARD
+
+
+def test_31_arms(tab, sqlite_api):
+    page, arms = tab.page, simulated.many_players()
+    key = make_experiment(sqlite_api, make_design(sqlite_api, arms=list(arms), rho_t=0.6)["id"])
+    simulated.drive(sqlite_api, key, arms, 500)
+    tab.sign_in(f"/experiments/{key}")
+    expect(page.locator("#effects tbody th")).to_have_count(30)
+    tab.audit("experiment of 31 arms")
+
+    tab.follow("See its design")
+    looks = page.locator(".legend .unit").evaluate_all(
+        "units => units.map(getComputedStyle).map(s => s.backgroundColor + s.borderRadius + s.boxShadow)"
+    )
+    assert len(set(looks)) == 31
+    tab.audit("design of 31 arms")
+
+
+def test_the_keyboard_alone_makes_a_design_and_runs_it(tab, sqlite_api):
+    page, keys, key = tab.page, tab.page.keyboard, unique("keys")
+
+    def enter(name=None):
+        if name:
+            tab.tab_to(name)
+        with page.expect_navigation():
+            keys.press("Enter")
+
+    def arms_per_cluster():
+        return {len(set(row.split())) for row in page.locator(".units tr").evaluate_all(tiles)}
+
+    tiles = "rows => rows.map(row => [...row.querySelectorAll('.unit')].map(u => u.textContent).join(' '))"
+    page.goto("/new/design")
+    expect(tab.field("API key")).to_be_focused()
+    keys.insert_text(tab.server.admin_key)
+    enter()
+    tab.tab_to("Arms")
+    keys.type("control\nlow\nhigh")
+    enter("Make the design")
+
+    tab.tab_to("Try another rho_t")
+    keys.press("End")
+    assert arms_per_cluster() == {1}
+    keys.press("Home")
+    assert arms_per_cluster() == {3}
+    tab.audit("design")
+
+    page.reload()
+    enter("Deploy this design")
+    tab.tab_to("Key")
+    keys.insert_text(key)
+    enter()
+    enter("Start")
+    tab.tab_to("Ramp")
+    keys.press("Enter")
+    tab.tab_to("Traffic")
+    keys.insert_text("12.5")
+    enter()
+    tab.tab_to("Stop")
+    keys.press("Enter")
+    tab.tab_to("I understand")
+    keys.press("Space")
+    tab.audit("stopping")
+    enter("Stop for good")
+    experiment = ok(sqlite_api.get(f"/v1/experiments/{key}"))
+    assert (experiment["status"], experiment["traffic"]) == ("stopped", 0.125)
+
+
+def test_a_refresh_keeps_what_is_being_typed(tab, sqlite_api):
+    page, key = tab.page, make_experiment(sqlite_api)
+    tab.sign_in(f"/experiments/{key}")
+    page.get_by_text("Ramp…").click()
+    tab.field("Traffic (%)").fill("33")
+    ok(sqlite_api.patch(f"/v1/experiments/{key}", json={"traffic": 0.5}))
+    expect(page.locator("#summary")).to_contain_text("50%")
+    expect(page.get_by_role("status")).to_contain_text("has changed")
+    expect(tab.field("Traffic (%)")).to_have_value("33")
+
+
+def test_a_dropped_file_is_read_at_once(tab):
+    tab.sign_in("/new/dataset")
+    make = (
+        "text => { const drag = new DataTransfer(); drag.items.add(new File([text], 'd.csv')); return drag; }"
+    )
+    drag = tab.page.evaluate_handle(
+        make, simulated.clean_file(simulated.players("control", "a", "b"), 20).decode()
+    )
+    tab.page.locator(".drop").dispatch_event("drop", {"dataTransfer": drag})
+    expect(tab.field("Cluster column")).to_have_value("session_id")
+    tab.press("Discard the file")
+
+
+def test_the_lists_and_the_reference(tab):
+    tab.sign_in("/jobs")
+    tab.audit("jobs")
+    tab.follow("API")
+    tab.sees("API reference")
+    # Every call and object is made by one piece of template, and axe is slow on so many.
+    tab.page.evaluate(
+        "() => document.querySelectorAll('article:nth-of-type(n + 6)').forEach(a => a.remove())"
+    )
+    tab.audit("reference")
