@@ -1,16 +1,77 @@
-"""What can go wrong, in the domain's terms. The web layer and the command line each render these.
+"""What can go wrong, in the domain's terms.
 
-A message names the cause, the place (a field, or a line and column) and the remedy.
+An error has a code for programs, a cause that names the place (a field, or a line and column), and a remedy.
+A remedy refers to options and lists by name, and each front end writes those in its own syntax.
 """
+
+from dataclasses import dataclass
+from typing import Self
+
+
+@dataclass(frozen=True)
+class Option:
+    """An input that the user can set, under its name in the HTTP API, and a value to set it to."""
+
+    name: str
+    value: str | float | bool | None = None
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The place where stored things of one kind are listed, such as "datasets"."""
+
+    kind: str
+
+
+class Wording:
+    """How the HTTP API writes options and lists. Other front ends override its methods."""
+
+    def option(self, option: Option) -> str:
+        value = str(option.value).lower() if isinstance(option.value, bool) else option.value
+        return option.name if value is None else f"{option.name}={value}"
+
+    def listing(self, listing: Listing) -> str:
+        return f"GET /v1/{listing.kind}"
+
+
+class Remedy:
+    """What to do about an error: a sentence with a `{}` for each part. Users' text goes in as a part."""
+
+    def __init__(self, template: str, *parts: Option | Listing | str) -> None:
+        self.template, self.parts = template, parts
+
+    def worded(self, wording: Wording) -> str:
+        def write(part: Option | Listing | str) -> str:
+            if isinstance(part, Option):
+                return wording.option(part)
+            return wording.listing(part) if isinstance(part, Listing) else part
+
+        return self.template.format(*map(write, self.parts))
 
 
 class MixwellError(Exception):
-    """A failure that the user can understand and act on."""
+    """A failure that the user can understand and act on.
 
-    def __init__(self, message: str, field: str | None = None) -> None:
-        super().__init__(message, field)  # both in args, so that it survives the trip from a worker
-        self.message = message
-        self.field = field
+    `field` is the input at fault. Advice that reads the same in every front end may end the `cause`.
+    """
+
+    code = "error"
+    wording = Wording()  # a front end sets its own on the errors that it lets through
+
+    def __init__(self, cause: str, field: str | None = None, remedy: Remedy | None = None) -> None:
+        super().__init__(cause, field, remedy)  # all in args, so that it survives the trip from a worker
+        self.cause, self.field, self.remedy = cause, field, remedy
+
+    @property
+    def message(self) -> str:
+        return self.worded(self.wording)
+
+    def worded(self, wording: Wording) -> str:
+        return f"{self.cause} {self.remedy.worded(wording)}" if self.remedy else self.cause
+
+    def within(self, place: str, field: str) -> Self:
+        """The same error, said of one part of a larger input: `error.within("the pilot", "pilot")`."""
+        return type(self)(f"In {place}: {self.cause}", field, self.remedy)
 
     def __str__(self) -> str:
         return self.message
@@ -19,30 +80,46 @@ class MixwellError(Exception):
 class Invalid(MixwellError):
     """The input is wrong or ambiguous."""
 
+    code = "invalid"
+
 
 class TooLarge(MixwellError):
     """The input is past a stated size limit."""
+
+    code = "too_large"
 
 
 class NotFound(MixwellError):
     """The thing named does not exist."""
 
+    code = "not_found"
+
 
 class Conflict(MixwellError):
     """The request is well formed, but the current state rules it out."""
+
+    code = "conflict"
 
 
 class Unauthenticated(MixwellError):
     """There is no key, or it is not known."""
 
+    code = "unauthenticated"
+
 
 class Forbidden(MixwellError):
     """The key's role does not allow this."""
+
+    code = "forbidden"
 
 
 class Overloaded(MixwellError):
     """A queue is full; the same request can succeed later."""
 
+    code = "overloaded"
+
 
 class Unavailable(MixwellError):
     """The database or the workers cannot be reached; the same request can succeed later."""
+
+    code = "unavailable"
