@@ -5,7 +5,6 @@ A remedy refers to options and lists by name, and each front end writes those in
 """
 
 from dataclasses import dataclass
-from typing import Self
 
 
 @dataclass(frozen=True)
@@ -69,9 +68,10 @@ class MixwellError(Exception):
     def worded(self, wording: Wording) -> str:
         return f"{self.cause} {self.remedy.worded(wording)}" if self.remedy else self.cause
 
-    def within(self, place: str, field: str) -> Self:
+    def within(self, place: str, field: str) -> "MixwellError":
         """The same error, said of one part of a larger input: `error.within("the pilot", "pilot")`."""
-        return type(self)(f"In {place}: {self.cause}", field, self.remedy)
+        kind = Invalid if isinstance(self, Invalid) else type(self)
+        return kind(f"In {place}: {self.cause}", field, self.remedy)
 
     def __str__(self) -> str:
         return self.message
@@ -81,6 +81,14 @@ class Invalid(MixwellError):
     """The input is wrong or ambiguous."""
 
     code = "invalid"
+
+
+class InvalidValue(Invalid):
+    """One field's value is wrong. `reason` does not name the field, for forms that show it beside it."""
+
+    def __init__(self, reason: str, field: str) -> None:
+        super().__init__(f"{field}: {reason}", field)
+        self.args, self.reason = (reason, field), reason
 
 
 class TooLarge(MixwellError):

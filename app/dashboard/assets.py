@@ -11,8 +11,14 @@ from pathlib import Path
 
 _OWN = Path(__file__).parent / "static"
 _PLOTLY = "plotly.min.js"
+# Files that other packages carry: the package, and the folder inside it.
+_PACKAGED = {
+    _PLOTLY: ("plotly", "package_data"),
+    "swagger-ui-bundle.js": ("fastapi_swagger", "resources"),
+    "swagger-ui.css": ("fastapi_swagger", "resources"),
+}
 _MEDIA_TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
-NAMES = frozenset({_PLOTLY, *(path.name for path in _OWN.iterdir() if path.suffix in _MEDIA_TYPES)})
+NAMES = frozenset({*_PACKAGED, *(path.name for path in _OWN.iterdir() if path.suffix in _MEDIA_TYPES)})
 
 
 @dataclass(frozen=True)
@@ -45,14 +51,15 @@ class Asset:
 
 @cache
 def asset(name: str) -> Asset:
-    return Asset(name, (_plotly_folder() if name == _PLOTLY else _OWN).joinpath(name).read_bytes())
+    folder = _package_folder(*_PACKAGED[name]) if name in _PACKAGED else _OWN
+    return Asset(name, (folder / name).read_bytes())
 
 
-def _plotly_folder() -> Path:
-    spec = find_spec("plotly")  # found, not imported: only its script is used
+def _package_folder(package: str, folder: str) -> Path:
+    spec = find_spec(package)  # found, not imported: only its files are used
     if spec is None or spec.origin is None:
-        raise ModuleNotFoundError("plotly")
-    return Path(spec.origin).parent / "package_data"
+        raise ModuleNotFoundError(package)
+    return Path(spec.origin).parent / folder
 
 
 @cache

@@ -20,7 +20,7 @@ def serving(form: Form) -> dict[str, Any]:
     try:
         configs = parse_json((form.text("configs") or "{}").encode())
     except Invalid as error:
-        raise Invalid(error.message.replace("The body", "This"), "configs") from None
+        raise Invalid(error.message, "configs") from None
     return given(layer=form.text("layer"), configs=configs)
 
 

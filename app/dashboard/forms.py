@@ -6,12 +6,29 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Self
 from urllib.parse import parse_qsl
 
-from mixwell.errors import Invalid, MixwellError, TooLarge
+from app.dashboard.formats import words
+from mixwell.errors import Invalid, InvalidValue, Listing, MixwellError, Option, TooLarge, Wording
 
 MAX_BYTES = 256 * 1024
 _MAX_FIELDS = 2000
 _KEY = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([, ]\d{3})+")
+
+
+class PageWording(Wording):
+    """Writes an error's remedy in terms of forms and pages."""
+
+    def option(self, option: Option) -> str:
+        name = f"“{words(option.name)}”"
+        if isinstance(option.value, bool):
+            return f"{name} to {'yes' if option.value else 'no'}"
+        return name if option.value is None else f"{name} to {option.value}"
+
+    def listing(self, listing: Listing) -> str:
+        return f"the {words(listing.kind)} page"
+
+
+PAGE_WORDING = PageWording()
 
 
 class Form:
@@ -122,12 +139,9 @@ class Form:
         if name is not None and not self.error_in(name):
             return None
         self.error_shown = True
-        message = self.error.message
-        if name is not None:  # beside the field, the field's name is not needed
-            message = re.sub(r"^(Option )?[a-z_][\w.\[\]]*: ", "", message)
-        message = re.sub(r"^(Input|List|String|Value) should", "This should", message)
-        message = message.replace(" after validation", "")
-        return message if message == self.error.message else message[:1].upper() + message[1:]
+        if name is not None and isinstance(self.error, InvalidValue):
+            return self.error.reason[:1].upper() + self.error.reason[1:]
+        return self.error.worded(PAGE_WORDING)
 
     def error_in(self, *names: str) -> bool:
         field = (self.error and self.error.field) or ""

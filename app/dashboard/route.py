@@ -99,7 +99,7 @@ async def _read_form(visit: Visit) -> None:
 
 def _explain(error: Exception) -> tuple[int, str]:
     if isinstance(error, MixwellError):
-        return status_of(error), re.sub(r" ?(Check the key; )?GET /v1/\w+ lists them\.", "", error.message)
+        return status_of(error), error.worded(forms.PAGE_WORDING)
     if isinstance(error, ClientDisconnect):
         return 400, "The connection closed before the whole form had arrived. Send it again."
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):

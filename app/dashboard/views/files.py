@@ -1,4 +1,4 @@
-"""Styles and scripts, and the page for an address that leads nowhere."""
+"""What needs no key: styles, scripts, the API reference, and the page for an unknown address."""
 
 from fastapi import APIRouter, Request, Response
 from starlette.datastructures import Headers
@@ -6,7 +6,7 @@ from starlette.routing import Match
 from starlette.types import Scope
 
 from app.dashboard import assets
-from app.dashboard.route import OPEN, PageRoute
+from app.dashboard.route import OPEN, PageRoute, UseVisit
 from mixwell.errors import NotFound
 
 router = APIRouter(include_in_schema=False)
@@ -40,10 +40,15 @@ class _ForBrowsers(PageRoute):
         return super().matches(scope)
 
 
-def nowhere(path: str) -> Response:
+def reference_page(visit: UseVisit) -> Response:
+    return visit.page("reference.html")
+
+
+def unknown_page(path: str) -> Response:
     if path.endswith("/") and (trimmed := path.strip("/")).isalpha() and trimmed.isascii():
         return Response(status_code=307, headers={"Location": f"/{trimmed}"})
     raise NotFound("There is no page at this address. Check it, or start from the overview.")
 
 
-router.add_api_route("/{path:path}", nowhere, route_class_override=_ForBrowsers, openapi_extra=OPEN)
+router.add_api_route("/docs", reference_page, route_class_override=PageRoute, openapi_extra=OPEN)
+router.add_api_route("/{path:path}", unknown_page, route_class_override=_ForBrowsers, openapi_extra=OPEN)

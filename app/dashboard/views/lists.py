@@ -33,7 +33,7 @@ _CREATED = SheetColumn("created_at", "Created", "time")
 
 
 @dataclass(frozen=True)
-class Listing(Generic[T]):
+class ListPage(Generic[T]):
     name: str
     fetch: Callable[[Connection, Paging], Page[T]]
     columns: Sequence[SheetColumn]
@@ -90,7 +90,7 @@ def _study_row(study: StudySummary) -> Sequence[object]:
     )
 
 
-STUDIES = Listing(
+STUDIES = ListPage(
     "studies",
     list_studies,
     [
@@ -104,7 +104,7 @@ STUDIES = Listing(
     ],
     _study_row,
 )
-EXPERIMENTS = Listing(
+EXPERIMENTS = ListPage(
     "experiments",
     experiments.list_experiments,
     [
@@ -126,7 +126,7 @@ EXPERIMENTS = Listing(
         e.created_at,
     ),
 )
-DESIGNS = Listing(
+DESIGNS = ListPage(
     "designs",
     designs.list_designs,
     [
@@ -138,7 +138,7 @@ DESIGNS = Listing(
     ],
     lambda d: (link("designs", d.id), _kind(d), d.pooled_rho_t, name_arms(d.arms), d.created_at),
 )
-DATASETS = Listing(
+DATASETS = ListPage(
     "datasets",
     datasets.list_datasets,
     [
@@ -158,7 +158,7 @@ DATASETS = Listing(
         d.created_at,
     ),
 )
-JOBS = Listing(
+JOBS = ListPage(
     "jobs",
     jobs.list_jobs,
     [
@@ -171,11 +171,11 @@ JOBS = Listing(
     ],
     lambda j: (link("jobs", j.id, formats.words(j.kind)), j.state, j.progress, j.created_at, j.id, j.error),
 )
-_OVERVIEW: tuple[Listing[Any], ...] = (STUDIES, EXPERIMENTS, DATASETS)
+_OVERVIEW: tuple[ListPage[Any], ...] = (STUDIES, EXPERIMENTS, DATASETS)
 
-for _listing in (*_OVERVIEW, DESIGNS):
+for _list_page in (*_OVERVIEW, DESIGNS):
     router.add_api_route(
-        f"/{_listing.name}", _listing.view, name=f"{_listing.name}_page", openapi_extra=allow("read")
+        f"/{_list_page.name}", _list_page.view, name=f"{_list_page.name}_page", openapi_extra=allow("read")
     )
 
 

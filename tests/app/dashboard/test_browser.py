@@ -250,13 +250,18 @@ def test_a_dropped_file_is_read_at_once(tab):
     tab.press("Discard the file")
 
 
-def test_the_lists_and_the_reference(tab):
+def test_the_reference_calls_the_api_with_a_key(tab):
+    page = tab.page
     tab.sign_in("/jobs")
     tab.audit("jobs")
     tab.follow("API")
-    tab.sees("API reference")
-    # Every call and object is made by one piece of template, and axe is slow on so many.
-    tab.page.evaluate(
-        "() => document.querySelectorAll('article:nth-of-type(n + 6)').forEach(a => a.remove())"
-    )
-    tab.audit("reference")
+    page.get_by_role("button", name="Authorize", exact=True).click()
+    page.locator(".auth-container input").fill(tab.server.admin_key)
+    page.get_by_role("button", name="Apply credentials").click()
+    page.get_by_role("button", name="Close", exact=True).last.click()
+    call = page.locator("#operations-Designs-create_design")
+    call.locator(".opblock-summary-control").click()
+    call.get_by_role("button", name="Try it out").click()
+    with page.expect_response("**/v1/designs") as sent:
+        call.get_by_role("button", name="Execute").click()
+    assert sent.value.status == 201

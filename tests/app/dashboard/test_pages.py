@@ -1,14 +1,11 @@
 import html
-import json
 import os
 import re
-import shlex
 import subprocess
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from app.dashboard import reference
 from tests.app.dashboard import simulated
 from tests.app.dashboard.visitor import Visitor
 from tests.support.api import (
@@ -145,20 +142,3 @@ def test_a_list_is_paged_and_downloads_whole(analyst, sqlite_api):
     assert keys[0] not in page
     assert ">Older<" in page
     assert set(keys) <= {row["key"] for row in analyst.table("/experiments", "experiments")}
-
-
-def test_the_reference_has_every_call_with_a_whole_example(sqlite_server, sqlite_api):
-    document = ok(sqlite_api.get("/openapi.json"))
-    calls = {call.id: call for group in reference.read(document).groups.values() for call in group}
-    with Visitor(sqlite_server) as stranger:
-        page = stranger.page("/docs")
-    for operation in (operation for path in document["paths"].values() for operation in path.values()):
-        call = calls[operation["operationId"]]
-        assert f'id="{call.id}"' in page
-        for example in call.examples:
-            words = shlex.split(example.replace("\\\n", ""))
-            assert "{" not in next(word for word in words if word.startswith("$MIXWELL_URL"))
-            assert ("Authorization: Bearer $MIXWELL_KEY" in words) == ("security" in operation)
-            assert bool({"-d", "-F"} & set(words)) == ("requestBody" in operation), call.id
-            if "-d" in words:
-                assert json.loads(words[-1]) in document["components"]["schemas"][call.body.name]["examples"]
