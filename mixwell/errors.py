@@ -1,7 +1,7 @@
 """What can go wrong, in the domain's terms.
 
 An error has a code for programs, a cause that names the place (a field, or a line and column), and a remedy.
-A remedy refers to options and lists by name, and each front end writes those in its own syntax.
+A remedy refers to options, lists and calls by name, and each front end writes those in its own syntax.
 """
 
 from dataclasses import dataclass
@@ -22,8 +22,17 @@ class Listing:
     kind: str
 
 
+@dataclass(frozen=True)
+class Call:
+    """A route to call, and the label of the same step on a page."""
+
+    method: str
+    path: str
+    label: str
+
+
 class Wording:
-    """How the HTTP API writes options and lists. Other front ends override its methods."""
+    """How the HTTP API writes options, lists and calls. Other front ends override its methods."""
 
     def option(self, option: Option) -> str:
         value = str(option.value).lower() if isinstance(option.value, bool) else option.value
@@ -32,17 +41,22 @@ class Wording:
     def listing(self, listing: Listing) -> str:
         return f"GET /v1/{listing.kind}"
 
+    def call(self, call: Call) -> str:
+        return f"{call.method} {call.path}"
+
 
 class Remedy:
     """What to do about an error: a sentence with a `{}` for each part. Users' text goes in as a part."""
 
-    def __init__(self, template: str, *parts: Option | Listing | str) -> None:
+    def __init__(self, template: str, *parts: Option | Listing | Call | str) -> None:
         self.template, self.parts = template, parts
 
     def worded(self, wording: Wording) -> str:
-        def write(part: Option | Listing | str) -> str:
+        def write(part: Option | Listing | Call | str) -> str:
             if isinstance(part, Option):
                 return wording.option(part)
+            if isinstance(part, Call):
+                return wording.call(part)
             return wording.listing(part) if isinstance(part, Listing) else part
 
         return self.template.format(*map(write, self.parts))

@@ -7,7 +7,7 @@ from typing import Any, Self
 from urllib.parse import parse_qsl
 
 from app.dashboard.formats import words
-from mixwell.errors import Invalid, InvalidValue, Listing, MixwellError, Option, TooLarge, Wording
+from mixwell.errors import Call, Invalid, InvalidValue, Listing, MixwellError, Option, TooLarge, Wording
 
 MAX_BYTES = 256 * 1024
 _MAX_FIELDS = 2000
@@ -26,6 +26,9 @@ class PageWording(Wording):
 
     def listing(self, listing: Listing) -> str:
         return f"the {words(listing.kind)} page"
+
+    def call(self, call: Call) -> str:
+        return f"“{call.label}”"
 
 
 PAGE_WORDING = PageWording()
