@@ -1,3 +1,5 @@
+"""The route that randomizes a roster."""
+
 import json
 from collections import Counter
 from pathlib import Path

@@ -1,3 +1,5 @@
+"""The request, options and reply of an allocation."""
+
 from typing import Annotated, Literal
 
 from pydantic import Field

@@ -1,4 +1,4 @@
-"""An allocation is not stored: its design, roster and seed are its record. The work is done on a worker."""
+"""Allocates a roster on a worker. Nothing is stored: the design, roster and seed reproduce the result."""
 
 import codecs
 import secrets
@@ -24,7 +24,7 @@ _COLUMNS = ("cluster_id", "unit_id", "arm")
 
 
 @dataclass(frozen=True)
-class Allocated:
+class AllocationFile:
     content: bytes  # an AllocationReply as JSON, or the CSV
     seed: int
     draws: int
@@ -37,7 +37,7 @@ def get_design(runtime: Runtime, design_id: str) -> Design:
 
 def allocate_roster(
     runtime: Runtime, design: Design, source: Roster | Path, options: AllocationOptions
-) -> Allocated:
+) -> AllocationFile:
     if not isinstance(source, Path) and (units := sum(map(len, source.values()))) > MAX_UNITS:
         raise TooLarge(
             f"The roster has {units:,} units, past the limit of {MAX_UNITS:,}. Split it.", "clusters"
@@ -49,22 +49,24 @@ def allocate_roster(
 
 def _allocate(
     design: Design, source: Roster | Path, options: AllocationOptions, seed: int, limits: FileLimits
-) -> Allocated:
+) -> AllocationFile:
     roster, notices = _read(source, options, limits) if isinstance(source, Path) else (source, ())
     allocation = allocate(design.library, roster, seed, options.complete)
     rows = _rows(design.arms, roster, allocation)
     if options.format == "csv":
-        return Allocated(_for_spreadsheets(b"".join(csv_chunks(_COLUMNS, rows))), seed, allocation.draws)
+        return AllocationFile(
+            _with_bom_if_needed(b"".join(csv_chunks(_COLUMNS, rows))), seed, allocation.draws
+        )
     reply = {
         "design_id": design.id,
         "seed": seed,
         "complete": options.complete,
         "draws": allocation.draws,
-        "arms": _totals(design.arms, allocation),
+        "arms": _arm_totals(design.arms, allocation),
         "notices": [*notices, *_redraw_notices(allocation.draws)],
         "assignments": [dict(zip(_COLUMNS, row, strict=True)) for row in rows],
     }
-    return Allocated(orjson.dumps(reply), seed, allocation.draws)
+    return AllocationFile(orjson.dumps(reply), seed, allocation.draws)
 
 
 def _read(path: Path, options: AllocationOptions, limits: FileLimits) -> tuple[Roster, Sequence[Notice]]:
@@ -80,7 +82,7 @@ def _rows(arms: Sequence[str], roster: Roster, allocation: Allocation) -> Iterat
             yield cluster, unit, arms[arm]
 
 
-def _totals(arms: Sequence[str], allocation: Allocation) -> list[dict[str, object]]:
+def _arm_totals(arms: Sequence[str], allocation: Allocation) -> list[dict[str, object]]:
     clusters = Counter(arm for given in allocation.arms.values() for arm in set(given))
     units = Counter(arm for given in allocation.arms.values() for arm in given)
     return [
@@ -96,6 +98,6 @@ def _redraw_notices(draws: int) -> list[Notice]:
     return [Notice("redrawn", message)] if draws > 1 else []
 
 
-def _for_spreadsheets(csv: bytes) -> bytes:
+def _with_bom_if_needed(csv: bytes) -> bytes:
     """Without a byte-order mark, Excel reads names with accents in the machine's own code page."""
     return csv if csv.isascii() else codecs.BOM_UTF8 + csv

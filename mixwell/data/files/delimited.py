@@ -13,8 +13,9 @@ import duckdb
 from mixwell.data.files import table
 from mixwell.data.files.encoding import count_lines
 from mixwell.data.files.engine import connect, files, literal, literals, one_row
-from mixwell.data.files.grid import HEAD_ROWS, Body, Header, Row, announce, find_header
-from mixwell.data.files.table import Reading, Table, stage, text_columns
+from mixwell.data.files.grid import HEAD_ROWS, Header, Row, RowFilter, find_header, require_header
+from mixwell.data.files.names import advise
+from mixwell.data.files.table import ReadContext, Table, stage, text_columns
 from mixwell.errors import Invalid
 
 MAX_LINE = 2_000_000  # characters; DuckDB's own limit
@@ -32,34 +33,30 @@ class _Dialect:
     padded: bool  # spaces were typed after the separators
 
 
-class _StrayQuote(Invalid):
-    """A quotation mark that does not enclose a field."""
-
-
-def read_delimited(path: Path, reading: Reading) -> Table:
+def read_delimited(path: Path, reading: ReadContext) -> Table:
     dialect = _dialect(path, reading)
     before = len(reading.notices)
     try:
         return _read(path, dialect, reading)
-    except _StrayQuote as error:
+    except Invalid as error:
         # Tabs need no quoting, so many programs write none, and leave those in free text as they are.
-        quoted_header = '"' in next(lines(path))
-        if dialect.delimiter != "\t" or reading.options.quotes is not None or quoted_header:
-            raise Invalid(error.message, error.field) from None
+        unquoted = (
+            dialect.delimiter == "\t" and reading.options.quotes is None and '"' not in next(lines(path))
+        )
+        if error.field != "quotes" or not unquoted:
+            raise
     del reading.notices[before:]
-    reading.guess(
-        "quotes", "false", "Quotation marks do not pair up round fields, so they were read as text."
-    )
+    reading.guess("quotes", "false", "Quotation marks do not enclose fields, so they were read as text.")
     reading.options = reading.options.model_copy(update={"quotes": False})
     return _read(path, dialect, reading)
 
 
-def _read(path: Path, dialect: _Dialect, reading: Reading) -> Table:
-    header = announce(find_header(_head(path, dialect, reading), reading), reading, "line")
+def _read(path: Path, dialect: _Dialect, reading: ReadContext) -> Table:
+    header = require_header(find_header(_head(path, dialect, reading), reading), reading, "line")
     large = path.stat().st_size >= table.FAST_PATH_BYTES
     if large and not dialect.padded and (regular := _read_regular(path, dialect, header, reading)):
         return regular
-    rows = Body(header, reading, "line").rows(_rows(path, dialect, reading, strict=True))
+    rows = RowFilter(header, reading, "line").rows(_rows(path, dialect, reading, strict=True))
     return stage(header.names, rows, reading.staged, "line")
 
 
@@ -73,7 +70,7 @@ def lines(path: Path) -> Iterator[str]:
                 yield line.removeprefix("\ufeff")
 
 
-def _rows(path: Path, dialect: _Dialect, reading: Reading, *, strict: bool) -> Iterator[Row]:
+def _rows(path: Path, dialect: _Dialect, reading: ReadContext, *, strict: bool) -> Iterator[Row]:
     skipped, first = set(reading.options.skip_lines), reading.options.header_line or 1
     text = lines(path)
     if skipped or first > 1:  # blanked before parsing, so that a stray quote in them does no harm
@@ -92,42 +89,43 @@ def _rows(path: Path, dialect: _Dialect, reading: Reading, *, strict: bool) -> I
     try:
         for fields in parser:
             if strict and parser.line_num > line:
-                _note_swallowed_rows(line, parser.line_num, fields, dialect, reading)
+                _note_merged_rows(line, parser.line_num, fields, dialect, reading)
             if line >= first and line not in skipped:
                 yield line, fields
             line = parser.line_num + 1
     except csv.Error:
         if strict:
-            raise _StrayQuote(
-                f"A quote on line {line} is not closed, or text follows it. Write a quote inside a value "
-                f'twice (""), or set quotes=false if none encloses a field, or skip_lines={line}.',
-                "quotes",
+            template = 'Write a quote inside a value twice (""), or set {} if none encloses a field, or {}.'
+            remedy = advise(template, quotes=False, skip_lines=line)
+            raise Invalid(
+                f"A quote on line {line} is not closed, or text follows it.", "quotes", remedy
             ) from None
 
 
-def _note_swallowed_rows(
-    first: int, last: int, fields: list[str], dialect: _Dialect, reading: Reading
+def _note_merged_rows(
+    first: int, last: int, fields: list[str], dialect: _Dialect, reading: ReadContext
 ) -> None:
     """Two stray quotes make one valid field of all the rows between them."""
     inside = sum(field.count(dialect.delimiter) for field in fields if "\n" in field or "\r" in field)
-    if inside == (last - first) * (len(fields) - 1) and all(
-        n.code != "quoted_lines" for n in reading.notices
-    ):
+    noted = any(notice.code == "quoted_lines" for notice in reading.notices)
+    if inside == (last - first) * (len(fields) - 1) and not noted:
         message = f"Lines {first} to {last} are one row, since a quoted value spans them."
         reading.note("quoted_lines", f"{message} If they are separate rows, remove the quotes.")
 
 
-def _head(path: Path, dialect: _Dialect, reading: Reading) -> list[Row]:
+def _head(path: Path, dialect: _Dialect, reading: ReadContext) -> list[Row]:
     rows = (row for row in _rows(path, dialect, reading, strict=False) if row[1])
     return list(islice(rows, HEAD_ROWS))
 
 
-def _dialect(path: Path, reading: Reading) -> _Dialect:
+def _dialect(path: Path, reading: ReadContext) -> _Dialect:
     head = list(islice(lines(path), HEAD_ROWS))
     delimiter = reading.options.delimiter
     if delimiter is None:
         declared = _SEP_LINE.fullmatch(head[0]) if head else None
-        delimiter = declared[1] if declared else max(_NAMES, key=lambda mark: _merit(path, mark, reading))
+        delimiter = (
+            declared[1] if declared else max(_NAMES, key=lambda mark: _delimiter_score(path, mark, reading))
+        )
         if delimiter != ",":
             name = _NAMES.get(delimiter, delimiter)
             reading.guess("delimiter", name, f"Fields were taken to be separated by a {name}.")
@@ -141,7 +139,7 @@ def _dialect(path: Path, reading: Reading) -> _Dialect:
     return _Dialect(delimiter, padded)
 
 
-def _merit(path: Path, delimiter: str, reading: Reading) -> tuple[bool, int, float, int]:
+def _delimiter_score(path: Path, delimiter: str, reading: ReadContext) -> tuple[bool, int, float, int]:
     """How well a delimiter fits: it uncovers expected names, and splits most rows alike."""
     head = _head(path, _Dialect(delimiter, True), reading)
     widths = Counter(len(fields) for _, fields in head)
@@ -156,7 +154,7 @@ def _merit(path: Path, delimiter: str, reading: Reading) -> tuple[bool, int, flo
     return True, header.hits, round(alike / len(head), 1) * (width > 1), width * (delimiter != " ")
 
 
-def _read_regular(path: Path, dialect: _Dialect, header: Header, reading: Reading) -> Table | None:
+def _read_regular(path: Path, dialect: _Dialect, header: Header, reading: ReadContext) -> Table | None:
     """The fast path. It gives up unless each line under the header is one row of data."""
     if header.row_names or any('"' in field for row in header.above for field in row):
         return None

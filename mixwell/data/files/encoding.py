@@ -1,4 +1,4 @@
-"""Any text file as UTF-8."""
+"""Detects a text file's encoding, and converts it to UTF-8."""
 
 import codecs
 import re
@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from mixwell.data.files.names import quote_value
-from mixwell.data.files.table import Reading
+from mixwell.data.files.names import advise, quote_value
+from mixwell.data.files.table import ReadContext
 from mixwell.data.files.unpack import BLOCK, FORMATS
 from mixwell.errors import Invalid
 
@@ -35,7 +35,7 @@ def _stray_byte(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(_STRAY, _stray_byte)
 
 
-def to_utf8(path: Path, reading: Reading) -> Path:
+def to_utf8(path: Path, reading: ReadContext) -> Path:
     """The file itself if it is UTF-8 already, which may leave a byte-order mark in front; else a copy."""
     with path.open("rb") as file:
         head = file.read(_SAMPLE)
@@ -46,7 +46,7 @@ def to_utf8(path: Path, reading: Reading) -> Path:
     if encoding in (None, "utf-8", "utf-8-sig") and _is_utf8(path):
         return path
     if encoding is None:
-        encoding, errors = _guess(_foreign_sample(path), reading)
+        encoding, errors = _guess(_non_ascii_sample(path), reading)
     target = reading.folder / "utf-8"
     _transcode(path, target, encoding, errors)
     return target
@@ -67,7 +67,7 @@ def count_lines(path: Path) -> int:
     return feeds - trailing + 1
 
 
-def _unmarked_utf16(head: bytes, reading: Reading) -> str | None:
+def _unmarked_utf16(head: bytes, reading: ReadContext) -> str | None:
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) <= len(head) // 4 or min(even, odd) > len(head) // 40:
         return None
@@ -87,7 +87,7 @@ def _is_utf8(path: Path) -> bool:
     return True
 
 
-def _foreign_sample(path: Path) -> bytes:
+def _non_ascii_sample(path: Path) -> bytes:
     """The fields that are not ASCII. The digits and separators around them only blur a guess."""
     sample = b""
     for block in blocks(path):
@@ -99,7 +99,7 @@ def _foreign_sample(path: Path) -> bytes:
     return sample[:_SAMPLE].rpartition(b" ")[0] or sample[:_SAMPLE]
 
 
-def _guess(sample: bytes, reading: Reading) -> tuple[str, str]:
+def _guess(sample: bytes, reading: ReadContext) -> tuple[str, str]:
     as_utf8 = sample.decode("utf-8", "replace")
     stray = as_utf8.count("\ufffd")
     if sum(not c.isascii() for c in as_utf8) - stray >= stray:
@@ -139,8 +139,5 @@ def _transcode(path: Path, target: Path, encoding: str, errors: str) -> None:
         except UnicodeError as error:
             if isinstance(error, UnicodeDecodeError):
                 line += error.object[: error.start].decode(encoding, "replace").count("\n")
-            raise Invalid(
-                f"The text on line {line} is not {encoding}. Set the option encoding to the file's own, "
-                "or save the file as UTF-8.",
-                "encoding",
-            ) from None
+            remedy = advise("Set {} to the file's own, or save the file as UTF-8.", encoding=None)
+            raise Invalid(f"The text on line {line} is not {encoding}.", "encoding", remedy) from None

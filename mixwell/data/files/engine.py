@@ -1,4 +1,4 @@
-"""DuckDB, held to a memory cap and kept off the network, and the quoting that keeps users' text as text."""
+"""DuckDB connections with a memory cap and no downloads, and quoting for users' text in SQL."""
 
 import glob
 import os

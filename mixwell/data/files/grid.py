@@ -1,12 +1,12 @@
-"""Finding the table in a grid of text, as delimited files and worksheets both are."""
+"""Finds the header and the rows of data in a delimited file or a worksheet."""
 
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from mixwell.data.files.names import fold, listed, quote_value
-from mixwell.data.files.table import Reading, check_width
+from mixwell.data.files.names import advise, fold, listed, quote_value
+from mixwell.data.files.table import ReadContext, check_width
 from mixwell.errors import Invalid
 
 Row = tuple[int, list[str]]  # a line number, and the fields that start on it
@@ -41,13 +41,13 @@ class Header:
         return {"", *TOTALS, *(name.strip().lower() for name in firsts)}
 
 
-def find_header(head: Sequence[Row], reading: Reading) -> Header | None:
+def find_header(head: Sequence[Row], reading: ReadContext) -> Header | None:
     """The header among the first rows: the one with expected names, else the first that is full of text."""
     rows = [(line, fields) for line, fields in head if _filled(fields)]
     if chosen := reading.options.header_line:
         at = next((i for i, (line, _) in enumerate(rows) if line == chosen), None)
     else:
-        at = _likeliest([_filled(fields) for _, fields in rows], reading.expected) if rows else None
+        at = _likeliest_header([_filled(fields) for _, fields in rows], reading.expected) if rows else None
     if at is None:
         return None
     line, names = rows[at]
@@ -63,10 +63,10 @@ def find_header(head: Sequence[Row], reading: Reading) -> Header | None:
     return Header(line, [""] * row_names + names, above, _hits(names, reading.expected), row_names)
 
 
-def announce(header: Header | None, reading: Reading, place: str) -> Header:
+def require_header(header: Header | None, reading: ReadContext, place: str) -> Header:
     if header is None and reading.options.header_line:
-        line = reading.options.header_line
-        raise Invalid(f"No row starts on {place} {line}. Set header_line to the names' own.", "header_line")
+        remedy = advise("Set {} to the one that holds the column names.", header_line=None)
+        raise Invalid(f"No row starts on {place} {reading.options.header_line}.", "header_line", remedy)
     if header is None:
         raise Invalid("The file has only blank lines. Check that the export finished, and send it again.")
     if header.above and not reading.options.header_line:
@@ -77,10 +77,10 @@ def announce(header: Header | None, reading: Reading, place: str) -> Header:
     return header
 
 
-class Body:
-    """The rows of data under a header. Whatever else is there is left out with a notice, or refused."""
+class RowFilter:
+    """Passes on the rows of data under a header. Other rows are left out with a notice, or refused."""
 
-    def __init__(self, header: Header, reading: Reading, place: str) -> None:
+    def __init__(self, header: Header, reading: ReadContext, place: str) -> None:
         self.header, self.reading, self.place = header, reading, place
         self.keys = [fold(name) for name in header.names]
         self.order: list[int] | None = None  # after a repeated header that has the columns in another order
@@ -98,12 +98,12 @@ class Body:
                 if kind := self._not_data(line, fields):
                     self._set_aside(kind, (line, fields), totals)
                     continue
-                fields = self._fitted(line, self._unglued(line, fields))
+                fields = self._fitted(line, self._without_glued_header(line, fields))
             if totals:
                 yield from ((at, self._ordered(self._fitted(at, held))) for at, held in totals)
                 totals.clear()
             yield line, self._ordered(fields)
-        self._close(totals)
+        self._drop_totals(totals)
         for kind, count in self.counts.items():
             more = f" and {count - 5:,} more" if count > 5 else ""
             where = f"{self.place}{'s' * (count > 1)} {listed(self.lines[kind])}{more}"
@@ -117,10 +117,10 @@ class Body:
             totals.append(row)
             return
         if kind == "repeated_header":
-            self._close(totals)
+            self._drop_totals(totals)
         self._leave_out(kind, row[0])
 
-    def _close(self, totals: list[Row]) -> None:
+    def _drop_totals(self, totals: list[Row]) -> None:
         """An export ends here, so the rows held back were its totals."""
         for line, _ in totals:
             self._leave_out("totals", line)
@@ -155,15 +155,14 @@ class Body:
         elif sorted(keys) == sorted(self.keys) and len(set(keys)) == len(keys):
             self.order = [keys.index(key) for key in self.keys]
         else:
-            raise Invalid(
-                f"On {self.place} {line} a second header starts, with other columns than the first: "
-                f"{listed(_filled(fields))}. Join only exports with the same columns, or set "
-                f"keep_lines={line} if this is data.",
-                "keep_lines",
+            cause = f"On {self.place} {line} a second header has other columns: {listed(_filled(fields))}."
+            remedy = advise(
+                "Join only exports with the same columns, or set {} if this is data.", keep_lines=line
             )
+            raise Invalid(cause, "keep_lines", remedy)
         return True
 
-    def _unglued(self, line: int, fields: list[str]) -> list[str]:
+    def _without_glued_header(self, line: int, fields: list[str]) -> list[str]:
         """Where an export has no last line end, the next one's header runs on from its last row."""
         first, *rest = self.header.names
         last = len(rest)
@@ -176,20 +175,16 @@ class Body:
         width = len(self.keys)
         counted = f"{len(fields)} field{'s' * (len(fields) > 1)} where the header has {width}"
         if extra := _filled(fields[width:]):
-            raise Invalid(
-                f"There are {counted} on {self.place} {line}: {quote_value(extra[0])} is past the last "
-                f"column. Put quotes round a value that holds the separator, or set delimiter, or "
-                f"skip_lines={line}.",
-                "delimiter",
+            cause = (
+                f"On {self.place} {line}, {quote_value(extra[0])} is past the last column: it has {counted}."
             )
+            template = "Put quotes round a value that holds the separator, or set {} or {}."
+            raise Invalid(cause, "delimiter", advise(template, delimiter=None, skip_lines=line))
         if any(self.keys[len(fields) :]) and not self.reading.options.pad_rows:
-            raise Invalid(
-                f"On {self.place} {line}, column {quote_value(self.header.names[len(fields)])} is "
-                f"lacking: it has {counted}. Either the row is cut short, or its last values are missing. "
-                "Mend it, or set "
-                f"pad_rows=true or skip_lines={line}.",
-                "pad_rows",
-            )
+            name = quote_value(self.header.names[len(fields)])
+            cause = f"On {self.place} {line}, column {name} is lacking: it has {counted}."
+            template = "If its last values are missing, set {}. If it is cut short, mend it or set {}."
+            raise Invalid(cause, "pad_rows", advise(template, pad_rows=True, skip_lines=line))
         return fields[:width] + [""] * (width - len(fields))
 
 
@@ -201,18 +196,18 @@ def _hits(fields: Sequence[str], expected: frozenset[str]) -> int:
     return len(expected.intersection(map(fold, fields)))
 
 
-def _likeliest(rows: Sequence[list[str]], expected: frozenset[str]) -> int:
+def _likeliest_header(rows: Sequence[list[str]], expected: frozenset[str]) -> int:
     usual = sorted(map(len, rows))[len(rows) * 3 // 4]
     first_full = next(i for i, row in enumerate(rows) if len(row) >= usual)
 
-    def merit(i: int) -> tuple[bool, int, int]:
+    def score(i: int) -> tuple[bool, int, int]:
         words = {field for field in rows[i] if not _NUMBER.fullmatch(field)}
         return len(rows[i]) > 1, _hits(rows[i], expected), len(words)
 
-    best = max(range(first_full + 1), key=merit)
-    if merit(best)[1] == 0:
+    best = max(range(first_full + 1), key=score)
+    if score(best)[1] == 0:
         # Under a full row of group names. Data can hold an expected name too, but seldom with no number.
         for i in range(first_full + 1, min(first_full + 10, len(rows))):
-            if merit(i)[1] > 1 and merit(i)[2] == len(rows[i]):
+            if score(i)[1] > 1 and score(i)[2] == len(rows[i]):
                 return i
     return best

@@ -1,4 +1,4 @@
-"""Ids, which stay text digit for digit; and labels, the few names that a column of arms or segments has."""
+"""Reads columns of ids, which stay text digit for digit, and of labels: the names of arms or segments."""
 
 import unicodedata
 from collections import Counter
@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from mixwell.data.files.engine import Engine, literal, literals, one_row
 from mixwell.data.files.export import FORMULA
-from mixwell.data.files.names import listed, quote_value
+from mixwell.data.files.names import advise, listed, quote_value
 from mixwell.data.files.table import Column, Table
-from mixwell.errors import Invalid
+from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.limits import MAX_ID_BYTES
 from mixwell.method.notice import Notice
 
@@ -35,24 +35,26 @@ def id_sql(table: Table, column: Column) -> str:
 
 
 def check_ids(db: Engine, table: Table, column: Column, role: str) -> list[Notice]:
-    """Refuse a column with an id that cannot be one, and remark on ids that may not be what was meant."""
+    """Refuse blank, overlong and rounded ids. Returns notices about ids that may not be what was meant."""
     cases = " ".join(f"WHEN {test} THEN '{kind}'" for kind, test in _tests(table, column))
     rows = f"SELECT {id_sql(table, column)} AS id, {column.text} AS written, line FROM {table.sql()}"
     found = db.execute(
         f"SELECT CASE {cases} END AS kind, min(line) AS first, arg_min(written, line), count(*) "
-        f"FROM ({rows} WHERE {_unusual(column)}) GROUP BY kind ORDER BY first"
+        f"FROM ({rows} WHERE {unusual_id_sql(column)}) GROUP BY kind ORDER BY first"
     ).fetchall()
     notices = []
     for kind, line, text, count in (row for row in found if row[0]):
-        facts = {"role": role, "id": quote_value(text), "line": line, "limit": MAX_ID_BYTES, "count": count}
-        message = f"On {table.where(line, column)}, " + (_REFUSALS | _REMARKS)[kind].format(**facts)
+        facts = {"role": role, "id": quote_value(text), "limit": MAX_ID_BYTES, "count": count}
+        message = f"On {table.where(line, column)}, " + (_REFUSALS | _NOTICES)[kind].format(**facts)
+        if kind == "rounded":
+            raise Invalid(message, "exact_ids", advise("Export it as text, or set {}.", exact_ids=True))
         if kind in _REFUSALS:
-            raise Invalid(message, "exact_ids" if kind == "rounded" else role)
+            raise Invalid(message, role, advise("Mend it, or set {}.", skip_lines=line))
         notices.append(Notice(kind, message))
     return notices
 
 
-def _unusual(column: Column) -> str:
+def unusual_id_sql(column: Column) -> str:
     """A cheap test that nearly every id fails, and that spares it those of `_tests`."""
     if column.kind == "whole":
         return f"{column.sql} IS NULL"
@@ -84,13 +86,13 @@ def _tests(table: Table, column: Column) -> list[tuple[str, str]]:
 
 
 _REFUSALS = {
-    "blank": "the {role} id is blank. Fill it in, or set skip_lines={line}.",
-    "long": "the {role} id is longer than the limit of {limit} bytes. Shorten the ids, by hashing for one.",
-    "nul": "the {role} id {id} holds a NUL character. Remove it.",
+    "blank": "the {role} id is blank.",
+    "long": "the {role} id is longer than the limit of {limit} bytes. A hash of it would fit.",
+    "nul": "the {role} id {id} holds a NUL character.",
     "rounded": "the {role} id {id} is either a number that has lost digits, so that several ids may have "
-    "become one, or an id as written. Export the column as text, or set exact_ids=true.",
+    "become one, or an id as written.",
 }
-_REMARKS = {
+_NOTICES = {
     "escaped_ids": "the id was unwrapped from its escape for spreadsheets ({count:,} in all). "
     "Set exact_ids=true to keep ids as written.",
     "ids_like_missing": "a word like NA or null was taken as an id like any other ({count:,} in all). "
@@ -135,23 +137,21 @@ def read_labels(db: Engine, table: Table, column: Column, most: int, *, strict: 
     ).fetchall()
     blanks = [line for text, _, line in found if not (text or "").strip()]
     if blanks and strict:
-        line = min(blanks)
-        raise Invalid(
-            f"On {table.where(line, column)}, the arm is blank. Fill it in, or set skip_lines={line}."
-        )
+        remedy = advise("Fill it in, or set {}.", skip_lines=min(blanks))
+        raise Invalid(f"On {table.where(min(blanks), column)}, the arm is blank.", remedy=remedy)
     counts = Counter({text: count for text, count, _ in found if (text or "").strip()})
     lines = {text: line for text, _, line in found}
-    names, notices = _merge(table, column, counts, lines, strict)
+    names, notices = _merge_spellings(table, column, counts, lines, strict)
     return Labels(column, sql, names, tuple(notices)) if 0 < len(set(names.values())) <= most else None
 
 
 def loose(name: str) -> str:
-    """What `Control`, `control.` and their full-width forms have in common; and 1 and 1.0."""
+    """A label without case, width or a final point, so that `Control` equals `control.` and 1 equals 1.0."""
     name = unicodedata.normalize("NFKC", name).casefold().strip()
     return name.removesuffix(".0") if name[:-2].isdigit() else name.rstrip(".") or name
 
 
-def _merge(
+def _merge_spellings(
     table: Table, column: Column, counts: Counter[str], lines: Mapping[str, int], strict: bool
 ) -> tuple[dict[str, str], list[Notice]]:
     def tidy(text: str) -> str:
@@ -168,13 +168,11 @@ def _merge(
             continue
         odd = next((text for text in others if tidy(text) != tidy(first)), None)
         if odd is not None and strict and table.options.labels is None:
-            raise Invalid(
-                f"On {table.where(lines[odd], column)}, {quote_value(odd)} could be {quote_value(first)} "
-                "or another arm. Set the option labels=merge for the first, or labels=exact.",
-                "labels",
+            cause = f"{quote_value(odd)} could be {quote_value(first)} or another arm."
+            remedy = Remedy(
+                "Set {} for the first, or {}.", Option("labels", "merge"), Option("labels", "exact")
             )
-        message = (
-            f"Column {quote_value(column.name)}: {listed(others)} was read as {quote_value(tidy(first))}."
-        )
+            raise Invalid(f"On {table.where(lines[odd], column)}, {cause}", "labels", remedy)
+        message = f"Column {quote_value(column.name)}: {listed(others)} was read as {listed([tidy(first)])}."
         notices.append(Notice("labels", f"{message} Set the option labels=exact to keep them apart."))
     return {text: tidy(group[0]) for group in groups.values() for text in group}, notices

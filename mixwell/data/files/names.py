@@ -1,12 +1,14 @@
-"""Column names: the usual ones, and how two spellings are matched."""
+"""Matching column names, and quoting names and options in messages."""
 
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from mixwell.errors import Option, Remedy
+
 _CLUSTERS = ("session", "village", "school", "classroom", "household", "site", "market", "store", "region")
 
-# Tiers, most telling first. Two columns in the first tier that has any are a doubt that the user settles.
+# Tiers of names, most specific first. If two columns match the same tier, the user must choose.
 USUAL: dict[str, tuple[tuple[str, ...], ...]] = {
     "cluster": (
         ("cluster_id",),
@@ -33,12 +35,12 @@ _ID = re.compile(r"(?i:(^|[\W_])(id|uuid))$|[a-z](Id|ID)$")
 
 
 def fold(name: str) -> str:
-    """What `Cluster Id`, `clusterId` and R's `cluster.id` have in common."""
+    """A name without case or separators, so that `Cluster Id`, `clusterId` and `cluster.id` are equal."""
     return re.sub(r"[\s_.\-\ufeff]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def matches(wanted: str, names: Sequence[str]) -> list[int]:
-    """The places of the names that are `wanted`: spelled exactly so if any is, else loosely."""
+    """The indexes of the names equal to `wanted`: exact matches if any, else folded ones."""
     exact = [i for i, name in enumerate(names) if name == wanted]
     return exact or [i for i, name in enumerate(names) if name and fold(name) == fold(wanted)]
 
@@ -68,3 +70,12 @@ def listed(values: Iterable[object], most: int = 12) -> str:
     every = list(values)
     more = f" and {len(every) - most:,} more" if len(every) > most else ""
     return ", ".join(str(v) if isinstance(v, int) else quote_value(v) for v in every[:most]) + more
+
+
+def advise(template: str, **options: str | int | bool | None) -> Remedy:
+    """A remedy with a `{}` for each option, in order: `advise("Set {}.", skip_lines=3)`."""
+    return Remedy(template, *(Option(name, value) for name, value in options.items()))
+
+
+def choose(option: str, values: Iterable[object]) -> Remedy:
+    return Remedy("Set {} to one of {}.", Option(option), listed(values, 30))

@@ -7,14 +7,13 @@ and take the decimal mark that the option, the rest of the column or the rest of
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Self
 
 from mixwell.data.files import names, spelling
 from mixwell.data.files.engine import Engine, one_row
-from mixwell.data.files.names import listed, quote_value
-from mixwell.data.files.survey import Forms, Plain, Survey, is_words, marks_in
+from mixwell.data.files.names import advise, listed, quote_value
+from mixwell.data.files.spelling import FormCounter, Forms, PlainForms, is_words, marks_in
 from mixwell.data.files.table import Column, Table
-from mixwell.errors import Invalid
+from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.notice import Notice
 
 LARGEST = 1e100  # so that squares, and sums of them, stay finite
@@ -36,52 +35,55 @@ class Number:
 class Numbers:
     usable: list[Number] = field(default_factory=list)
     unusable: dict[str, str] = field(default_factory=dict)  # why each other column is no metric
-    doubts: list[Invalid] = field(default_factory=list)  # about columns that were meant as numbers
+    doubts: list[Invalid] = field(default_factory=list)  # errors of the columns that were meant as numbers
     notices: list[Notice] = field(default_factory=list)
 
 
-class _Doubt(Invalid):
-    """What keeps a column from being a metric. `kept` says so without quoting a row, and can be stored."""
+class _Unusable(Exception):
+    """Why a column is no metric. `stored` says so without quoting a value, for keys that may see none."""
 
-    kept = ""
-
-    @classmethod
-    def at(cls, where: str, quoted: str, described: str, remedy: str, option: str) -> Self:
-        doubt = cls(f"On {where}, {quoted}. {remedy}", option)
-        doubt.kept = f"On {where}, {described}. {remedy}"
-        return doubt
+    def __init__(self, error: Invalid, stored: str = "", *, is_text: bool = False) -> None:
+        self.error, self.stored, self.is_text = error, stored or error.message, is_text
 
 
-class _NotNumbers(_Doubt):
-    """A column of something else, which is nothing to remark on."""
+def _bad_value(where: str, value: str, fault: str, field: str, remedy: Remedy) -> _Unusable:
+    stored = Invalid(f"On {where}, the value {fault}.", field, remedy)
+    return _Unusable(Invalid(f"On {where}, {value} {fault}.", field, remedy), stored.message)
+
+
+def _mend_or_skip(line: int) -> Remedy:
+    return advise("Mend it, or set {} to that value, or {}.", missing=None, skip_lines=line)
 
 
 def find_numbers(
     db: Engine, table: Table, wanted: Sequence[str], taken: Sequence[Column], *, allow_empty: bool = False
 ) -> Numbers:
-    """Read the `wanted` columns, refusing any doubt; or else all that are numeric, setting doubts aside."""
+    """Read the `wanted` columns, or refuse the file. With none, read every column that is clearly numeric."""
     found = Numbers()
     chosen = _named(table, wanted, taken) if wanted else _candidates(table, taken, found)
-    survey = Survey(db, table, taken)
+    counter = FormCounter(db, table, taken)
     for column, name in chosen.items():
         notices: list[Notice] = []
         try:
-            sql = _from_text(survey, column, notices) if column.kind == "text" else _from_typed(table, column)
+            sql = (
+                _from_text(counter, column, notices) if column.kind == "text" else _from_typed(table, column)
+            )
             number = _measure(db, table, column, name, sql)
             if not (number.count or allow_empty):
-                raise _NotNumbers(
+                empty = Invalid(
                     f"Column {quote_value(column.name)} has no values. Check the export.", "metric"
                 )
+                raise _Unusable(empty, is_text=True)
             if not 0 <= number.low <= number.high <= 1:
-                _refuse_truths(table, column, survey.forms(column))
+                _refuse_truths(table, column, counter.forms(column))
             found.usable.append(number)
             found.notices += [Notice(notice.code, notice.message, name) for notice in notices]
-        except _Doubt as doubt:
+        except _Unusable as unusable:
             if wanted:
-                raise Invalid(doubt.message, doubt.field) from None
-            why = found.unusable[name] = doubt.kept or doubt.message
-            if not isinstance(doubt, _NotNumbers):
-                found.doubts.append(doubt)
+                raise unusable.error from None
+            why = found.unusable[name] = unusable.stored
+            if not unusable.is_text:
+                found.doubts.append(unusable.error)
                 found.notices.append(Notice("column_left_out", f"{why} Until then it is no metric.", name))
     if found.doubts and not found.usable:
         raise found.doubts[0]
@@ -92,9 +94,7 @@ def _named(table: Table, wanted: Sequence[str], taken: Sequence[Column]) -> dict
     chosen = {table.named(name, "metric"): name for name in wanted}
     for column in chosen:
         if column in taken:
-            raise Invalid(
-                f"Column {quote_value(column.name)} holds ids or arms. Name another metric.", "metric"
-            )
+            raise Invalid(f"Column {quote_value(column.name)} holds ids or arms. Name another.", "metric")
     return chosen
 
 
@@ -124,14 +124,15 @@ def _candidates(table: Table, taken: Sequence[Column], found: Numbers) -> dict[C
 
 def _from_typed(table: Table, column: Column) -> str:
     if column.kind == "other":
-        raise _NotNumbers(f"Column {quote_value(column.name)} does not hold numbers. Name another.", "metric")
+        error = Invalid(f"Column {quote_value(column.name)} does not hold numbers. Name another.", "metric")
+        raise _Unusable(error, is_text=True)
     sql = f"{column.sql}::DOUBLE"
     listed_as_missing = spelling.is_listed(column.text, sql, table.options.missing)
     return f"CASE WHEN NOT (isnan({sql}) OR {listed_as_missing}) THEN {sql} END"
 
 
-def _from_text(survey: Survey, column: Column, notices: list[Notice]) -> str:
-    table, forms, sql, name = survey.table, survey.forms(column), column.sql, quote_value(column.name)
+def _from_text(counter: FormCounter, column: Column, notices: list[Notice]) -> str:
+    table, forms, sql, name = counter.table, counter.forms(column), column.sql, quote_value(column.name)
     _refuse_words(table, column, forms)
     if gaps := [forms[form] for form in ("missing", "error") if form in forms]:
         count, examples = sum(seen.count for seen in gaps), listed(seen.example for seen in gaps)
@@ -139,39 +140,31 @@ def _from_text(survey: Survey, column: Column, notices: list[Notice]) -> str:
         notices.append(Notice("missing", message))
     signs = frozenset[str]().union(*(seen.signs for form, seen in forms.items() if form in spelling.PATTERNS))
     scale = _scale(table, column, signs, forms, notices)
-    commas = _decimal_mark(survey, column, notices) == "comma"
-    if isinstance(forms, Plain) and not commas:
+    commas = _decimal_mark(counter, column, notices) == "comma"
+    if isinstance(forms, PlainForms) and not commas:
         return f"nullif(try_cast({sql} AS DOUBLE), 'nan'::DOUBLE)"
     return spelling.value(sql, table.options.missing, commas=commas) + scale
 
 
 def _refuse_words(table: Table, column: Column, forms: Forms) -> None:
     if seen := forms.get("text") or forms.get("infinite"):
-        raise (_NotNumbers if is_words(forms) else _Doubt).at(
-            table.where(seen.line, column),
-            f"{quote_value(seen.example)} is not a finite number",
-            "the value is not a finite number",
-            f"Mend it, or set the option missing to that text, or skip_lines={seen.line}.",
-            "missing",
-        )
+        where, remedy = table.where(seen.line, column), _mend_or_skip(seen.line)
+        unusable = _bad_value(where, quote_value(seen.example), "is not a finite number", "missing", remedy)
+        unusable.is_text = is_words(forms)
+        raise unusable
 
 
 def _refuse_truths(table: Table, column: Column, forms: Forms) -> None:
     if seen := forms.get("true") or forms.get("false"):
-        cause = "is among other numbers, so it could be 0 or 1, or mark a gap"
-        raise _Doubt.at(
-            table.where(seen.line, column),
-            f"{quote_value(seen.example)} {cause}",
-            f"a word for true or false {cause}",
-            "Write the number, or set the option missing to that text.",
-            "missing",
-        )
+        fault = "is a word among numbers, so it could be 0 or 1, or mark a gap"
+        where, remedy = table.where(seen.line, column), _mend_or_skip(seen.line)
+        raise _bad_value(where, quote_value(seen.example), fault, "missing", remedy)
 
 
 def _scale(table: Table, column: Column, signs: frozenset[str], forms: Forms, notices: list[Notice]) -> str:
     name = quote_value(column.name)
     if len(signs) > 1:
-        raise _Doubt(f"Column {name} mixes the units {listed(sorted(signs))}. Convert them to one.", "metric")
+        raise _Unusable(Invalid(f"Column {name} mixes the units {listed(sorted(signs))}. Use one.", "metric"))
     if signs != {"%"}:
         notices += [Notice("currency", f"Column {name}: the sign {sign} was dropped.") for sign in signs]
         return ""
@@ -183,13 +176,13 @@ def _scale(table: Table, column: Column, signs: frozenset[str], forms: Forms, no
     return f" / CASE WHEN contains({column.sql}, '%') THEN 100 ELSE 1 END"
 
 
-def _decimal_mark(survey: Survey, column: Column, notices: list[Notice]) -> str:
-    table, forms = survey.table, survey.forms(column)
+def _decimal_mark(counter: FormCounter, column: Column, notices: list[Notice]) -> str:
+    table, forms = counter.table, counter.forms(column)
     if table.options.decimal:
         return table.options.decimal
     doubtful = forms.get("comma_or_thousands") or forms.get("point_or_thousands")
     own = marks_in(forms)
-    marks = survey.marks() if doubtful and not own else own
+    marks = counter.marks() if doubtful and not own else own
     # Programs write 1.234 for a little over one. Only a file from where commas are decimals may not.
     continental = table.guesses.get("delimiter") == "semicolon" or table.options.delimiter == ";"
     if "comma_or_thousands" not in forms and not own:
@@ -200,13 +193,10 @@ def _decimal_mark(survey: Survey, column: Column, notices: list[Notice]) -> str:
     if doubtful and len(marks) != 1:
         small = re.sub(r"[^\d.-]", "", doubtful.example.replace(",", "."))
         first, second = ("comma", "point") if "comma_or_thousands" in forms else ("point", "comma")
-        raise _Doubt.at(
-            table.where(doubtful.line, column),
-            f"{quote_value(doubtful.example)} could be {small} or {small.replace('.', '')}",
-            f"the {first} could mark decimals or thousands",
-            f"Set the option decimal={first} for the first, or decimal={second}.",
-            "decimal",
-        )
+        remedy = Remedy("Set {} for the first, or {}.", Option("decimal", first), Option("decimal", second))
+        value = f"{quote_value(doubtful.example)} ({small} or {small.replace('.', '')})"
+        fault = f"has a {first} that could mark decimals or thousands"
+        raise _bad_value(table.where(doubtful.line, column), value, fault, "decimal", remedy)
     mark = "comma" if marks == {"comma"} else "point"
     unusual = ["comma", "grouped_comma", "grouped_point", "comma_or_thousands", "spaced"]
     unusual += ["point_or_thousands"] * (mark == "comma" or continental)
@@ -226,11 +216,6 @@ def _measure(db: Engine, table: Table, column: Column, name: str, sql: str) -> N
         line, value = one_row(
             db, f"SELECT min(line), arg_min(x, line) FROM {values} WHERE abs(x) > {LARGEST}"
         )
-        raise _Doubt.at(
-            table.where(line, column),
-            f"{value} is past the limit of ±{LARGEST:g}",
-            f"the value is past the limit of ±{LARGEST:g}",
-            f"Mend it, or set the option missing to that value, or skip_lines={line}.",
-            "missing",
-        )
+        fault = f"is past the limit of ±{LARGEST:g}"
+        raise _bad_value(table.where(line, column), str(value), fault, "missing", _mend_or_skip(line))
     return Number(name, sql, count, low, high, mean)

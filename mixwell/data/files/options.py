@@ -1,4 +1,4 @@
-"""What a user can say about a file in place of the reader's guesses, and what an operator allows."""
+"""The user's options for reading a file, and the operator's limits."""
 
 import codecs
 from dataclasses import dataclass
@@ -29,9 +29,7 @@ class ReadOptions(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    encoding: str | None = Field(
-        default=None, description="The text encoding, such as utf-8, cp1252 or shift_jis."
-    )
+    encoding: str | None = Field(default=None, description="The text encoding, such as utf-8 or cp1252.")
     delimiter: str | None = Field(
         default=None,
         description="What separates fields: one character, or comma, semicolon, tab, pipe or space.",
@@ -39,21 +37,15 @@ class ReadOptions(BaseModel):
     quotes: bool | None = Field(
         default=None, description="Whether quotation marks enclose fields, or are text like any other."
     )
-    sheet: str | None = Field(
-        default=None, description="The workbook's sheet, or the JSON key, that holds the rows."
-    )
-    header_line: Line | None = Field(
-        default=None, description="The line that holds the column names, from 1."
-    )
+    sheet: str | None = Field(default=None, description="The sheet, or JSON key, that holds the rows.")
+    header_line: Line | None = Field(default=None, description="The line of the column names, from 1.")
     skip_lines: list[Line] = Field(default=[], max_length=1000, description="Lines to leave out.")
     keep_lines: list[Line] = Field(
         default=[],
         max_length=1000,
         description="Lines that are data, though they look like totals or a header.",
     )
-    pad_rows: bool = Field(
-        default=False, description="Take a row with too few fields as ending in empty ones."
-    )
+    pad_rows: bool = Field(default=False, description="Fill a row that is too short with empty fields.")
     decimal: Literal["point", "comma"] | None = Field(
         default=None,
         description="The decimal mark, which decides whether 1,234 and 1.234 are near one or a thousand.",
@@ -100,9 +92,5 @@ class ReadOptions(BaseModel):
 class UnitOptions(ReadOptions):
     """For a file with a row for each unit."""
 
-    cluster: str | None = Field(
-        default=None, description="The column of cluster ids, if its name is not a usual one."
-    )
-    unit: str | None = Field(
-        default=None, description="The column of unit ids, if its name is not a usual one."
-    )
+    cluster: str | None = Field(default=None, description="The column of cluster ids, if unusually named.")
+    unit: str | None = Field(default=None, description="The column of unit ids, if unusually named.")

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,9 @@ import numpy as np
 from mixwell.data.files import table
 from mixwell.data.files.encoding import blocks, count_lines
 from mixwell.data.files.engine import connect, files, literal, one_row
-from mixwell.data.files.names import fold, listed, quote_value
+from mixwell.data.files.names import choose, fold, listed, quote_value
 from mixwell.data.files.spelling import unmistakable
-from mixwell.data.files.table import Reading, Table, check_width, stage, text_columns
+from mixwell.data.files.table import ReadContext, Table, check_width, stage, text_columns
 from mixwell.errors import Invalid, TooLarge
 
 MAX_DOCUMENT = 256 * 2**20  # of JSON that has to be parsed in one piece
@@ -24,7 +25,7 @@ Record = tuple[int, dict[str, str]]
 _PREAMBLE = re.compile(r"(?:[\s\ufeff]+|```.*|//.*)*+")
 _OPENING = re.compile(r'\{\s*["}]|\[\s*(?:[{\]]|\[\s*["\[{]|\[\s*\d)|\[{3}')
 # Strings are matched first so that they are passed over.
-_SLIPS = re.compile(r'("(?:[^"\\\n]|\\.)*+")|^```.*|//.*|,(?=\s*[\]}])|\ufeff', re.MULTILINE)
+_NOT_JSON = re.compile(r'("(?:[^"\\\n]|\\.)*+")|^```.*|//.*|,(?=\s*[\]}])|\ufeff', re.MULTILINE)
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _ENVELOPES = ("metrics", "segments")  # as in the API's own events
 
@@ -33,7 +34,7 @@ def is_json(path: Path) -> bool:
     return bool(_OPENING.match(_opening(path)))
 
 
-def read_records(path: Path, reading: Reading) -> Table:
+def read_records(path: Path, reading: ReadContext) -> Table:
     depth, by_line = _depth(path, reading.limits.nesting), _is_by_line(path)
     flat = depth == 1 if by_line else depth == 2 and _opening(path).startswith("[")
     # DuckDB would hand over the number 1.234 as text, which a stated decimal comma would then misread.
@@ -78,7 +79,7 @@ def _depth(path: Path, limit: int) -> int:
     return deepest
 
 
-def _read_regular(path: Path, by_line: bool, reading: Reading) -> Table | None:
+def _read_regular(path: Path, by_line: bool, reading: ReadContext) -> Table | None:
     source = f"{files(path)}, compression = 'uncompressed', format = '{'nd' if by_line else 'array'}'"
     with connect(reading.folder, reading.limits.memory) as db:
         try:
@@ -104,10 +105,7 @@ def _read_regular(path: Path, by_line: bool, reading: Reading) -> Table | None:
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     record = dict(pairs)
     if len(record) < len(pairs):
-        keys = [key for key, _ in pairs]
-        twice = next(
-            key for key, following in zip(sorted(keys), sorted(keys)[1:], strict=False) if key == following
-        )
+        twice = Counter(key for key, _ in pairs).most_common(1)[0][0]
         raise Invalid(f"An object has the key {quote_value(twice)} twice. Keep one of them.")
     return record
 
@@ -123,7 +121,7 @@ def _values(text: str, first_line: int, mended: list[int]) -> list[Any]:
     try:
         return [_DECODER.decode(text)]
     except json.JSONDecodeError:
-        tidy = _SLIPS.sub(lambda slip: slip[1] or "", text)
+        tidy = _NOT_JSON.sub(lambda slip: slip[1] or "", text)
     if tidy != text.replace("\ufeff", ""):
         mended.append(first_line)
     values, at, gap = [], 0, re.compile(r"[\s,]*")
@@ -139,12 +137,12 @@ def _values(text: str, first_line: int, mended: list[int]) -> list[Any]:
     return values
 
 
-def _note_slips(mended: list[int], reading: Reading) -> None:
+def _note_repairs(mended: list[int], reading: ReadContext) -> None:
     if mended and not any(notice.code == "json_slips" for notice in reading.notices):
         reading.note("json_slips", "Comments, code fences or commas after a last item were passed over.")
 
 
-def _line_records(path: Path, reading: Reading) -> Iterator[Record]:
+def _line_records(path: Path, reading: ReadContext) -> Iterator[Record]:
     skipped, mended = set(reading.options.skip_lines), list[int]()
     with path.open(encoding="utf-8") as file:
         for number, line in enumerate(file, 1):
@@ -152,10 +150,10 @@ def _line_records(path: Path, reading: Reading) -> Iterator[Record]:
                 for value in _values(line.rstrip("\n"), number, mended):
                     yield number, _flatten(value, f"line {number}")
             del mended[1:]
-    _note_slips(mended, reading)
+    _note_repairs(mended, reading)
 
 
-def _document_rows(path: Path, reading: Reading) -> list[Any]:
+def _document_rows(path: Path, reading: ReadContext) -> list[Any]:
     if path.stat().st_size > MAX_DOCUMENT:
         raise TooLarge(
             f"JSON past {MAX_DOCUMENT:,} bytes must be an array of flat records, with no fault in it. "
@@ -163,11 +161,11 @@ def _document_rows(path: Path, reading: Reading) -> list[Any]:
         )
     mended: list[int] = []
     values = _values(path.read_text(encoding="utf-8"), 1, mended)
-    _note_slips(mended, reading)
+    _note_repairs(mended, reading)
     return [row for value in values for row in _unwrap(value, reading)]
 
 
-def _unwrap(value: Any, reading: Reading) -> list[Any]:
+def _unwrap(value: Any, reading: ReadContext) -> list[Any]:
     """The records in a document, in the shapes that APIs, R and pandas write."""
     if isinstance(value, list):
         return _zipped(value[0], value[1:]) if value and isinstance(value[0], list) else value
@@ -175,7 +173,7 @@ def _unwrap(value: Any, reading: Reading) -> list[Any]:
         return [value]
     if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):
         return _zipped(value["columns"], value["data"])
-    if (key := _holder(value, reading)) is not None:
+    if (key := _records_key(value, reading)) is not None:
         return list(value[key])
     parts = list(value.values())
     if all(isinstance(part, list) for part in parts):
@@ -190,12 +188,12 @@ def _unwrap(value: Any, reading: Reading) -> list[Any]:
     return [{name: part.get(key) for name, part in value.items()} for key in index]
 
 
-def _holder(document: dict[str, Any], reading: Reading) -> str | None:
+def _records_key(document: dict[str, Any], reading: ReadContext) -> str | None:
     keys = [k for k, v in document.items() if isinstance(v, list) and v and isinstance(v[0], dict)]
     if reading.options.sheet in keys:
         return reading.options.sheet
     if len(keys) > 1 or (keys and reading.options.sheet):
-        raise Invalid(f"There are records under {listed(keys)}. Set the option sheet to one.", "sheet")
+        raise Invalid("It is not clear which key holds the records.", "sheet", choose("sheet", keys))
     if keys and "sheet" not in reading.guesses:
         reading.guess("sheet", keys[0], f"The records were taken from under the key {quote_value(keys[0])}.")
     return keys[0] if keys else None
@@ -204,9 +202,7 @@ def _holder(document: dict[str, Any], reading: Reading) -> str | None:
 def _zipped(header: list[Any], rows: list[Any]) -> list[Any]:
     for number, row in enumerate(rows, 1):
         if not isinstance(row, list) or len(row) != len(header):
-            raise Invalid(
-                f"Record {number} is not a list of {len(header)} values, as the header is. Mend it."
-            )
+            raise Invalid(f"Record {number} is not a list of {len(header)} values, like the header. Mend it.")
     return [_object(list(zip(map(str, header), row, strict=True))) for row in rows]
 
 
@@ -224,13 +220,11 @@ def _flatten(record: Any, where: str, prefix: str = "") -> dict[str, str]:
     try:
         "".join(key + text for key, text in flat).encode()
     except UnicodeEncodeError:
-        raise Invalid(
-            f"The JSON's {where} has half of a surrogate pair, which is no text. Mend it."
-        ) from None
+        raise Invalid(f"The JSON's {where} has half of a surrogate pair. Mend it.") from None
     return _object(flat)
 
 
-def _stage(records: Callable[[], Iterator[Record]], reading: Reading, place: str) -> Table:
+def _stage(records: Callable[[], Iterator[Record]], reading: ReadContext, place: str) -> Table:
     keys: dict[str, str] = {}
     together: set[str] = set()  # spellings that share a record are different columns
     for _, record in records():

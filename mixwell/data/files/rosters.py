@@ -1,4 +1,4 @@
-"""Rosters: which units each cluster has."""
+"""Reads a roster: the units that each cluster has."""
 
 import tempfile
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mixwell.data.files.engine import Engine
 from mixwell.data.files.ids import check_ids, id_sql
-from mixwell.data.files.names import quote_value
+from mixwell.data.files.names import advise, quote_value
 from mixwell.data.files.options import DEFAULT_LIMITS, FileLimits, UnitOptions
 from mixwell.data.files.reader import querying, read_table
 from mixwell.data.files.table import Column, Table, guessed_column
@@ -15,7 +15,7 @@ from mixwell.method.notice import Notice
 
 
 @dataclass(frozen=True)
-class Roster:
+class RosterFile:
     clusters: dict[str, list[str]]  # in the file's order
     notices: tuple[Notice, ...]
 
@@ -26,7 +26,7 @@ def read_roster(
     folder: Path,
     limits: FileLimits = DEFAULT_LIMITS,
     max_rows: int = 1_000_000,
-) -> Roster:
+) -> RosterFile:
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         table = read_table(path, options, Path(scratch), limits, (options.cluster, options.unit))
         if table.size > max_rows:
@@ -39,14 +39,11 @@ def read_roster(
     for line, cluster_id, unit_id in rows:
         units = clusters.setdefault(cluster_id, {})
         if unit_id in units:
-            raise Invalid(
-                f"On {table.where(line, unit)}, unit {quote_value(unit_id)} of cluster "
-                f"{quote_value(cluster_id)} repeats {table.place} {units[unit_id]}. "
-                f"Give it its own id, or set skip_lines={line}.",
-                "unit",
-            )
+            cause = f"unit {quote_value(unit_id)} of cluster {quote_value(cluster_id)} repeats {table.place}"
+            remedy = advise("Give it its own id, or set {}.", skip_lines=line)
+            raise Invalid(f"On {table.where(line, unit)}, {cause} {units[unit_id]}.", "unit", remedy)
         units[unit_id] = line
-    return Roster({name: list(units) for name, units in clusters.items()}, (*table.notices, *notices))
+    return RosterFile({name: list(units) for name, units in clusters.items()}, (*table.notices, *notices))
 
 
 def unit_columns(db: Engine, table: Table, options: UnitOptions) -> tuple[Column, Column, list[Notice]]:

@@ -11,9 +11,9 @@ import pyarrow.parquet as pq
 
 from mixwell.data.files import names
 from mixwell.data.files.engine import files
-from mixwell.data.files.names import listed, quote_value
+from mixwell.data.files.names import choose, listed, quote_value
 from mixwell.data.files.options import FileLimits, ReadOptions
-from mixwell.errors import Invalid, TooLarge
+from mixwell.errors import Invalid, Option, Remedy, TooLarge
 from mixwell.method.notice import Notice
 
 MAX_COLUMNS = 2_000
@@ -42,8 +42,8 @@ class Column:
 
 
 @dataclass
-class Reading:
-    """One file being read: what was asked, and what has been guessed so far."""
+class ReadContext:
+    """The options for reading one file, and the notices and guesses collected so far."""
 
     options: ReadOptions
     folder: Path
@@ -104,19 +104,14 @@ class Table:
         """The column that the user named in `option`."""
         found = names.matches(name, [column.name for column in self.columns])
         if not found:
-            raise Invalid(
-                f"No column is named {quote_value(name)}. Set {option} to one of {self._names}.", option
-            )
+            raise Invalid(f"No column is named {quote_value(name)}.", option, choose(option, self._names))
         if len(found) > 1:
-            raise Invalid(
-                f"Columns {listed(i + 1 for i in found)} are all named {quote_value(name)}. "
-                "Rename or remove all but one.",
-                option,
-            )
+            cause = f"Columns {listed(i + 1 for i in found)} are all named {quote_value(name)}."
+            raise Invalid(f"{cause} Rename or remove all but one.", option)
         return self.columns[found[0]]
 
     def usual(self, role: str, taken: Sequence[Column | None] = ()) -> list[Column]:
-        """The columns with the most telling of the usual names for a role."""
+        """The columns with the most specific of the usual names for a role."""
         for tier in names.USUAL[role]:
             folded = set(map(names.fold, tier))
             if found := [c for c in self.columns if names.fold(c.name) in folded and c not in taken]:
@@ -127,38 +122,33 @@ class Table:
         """The column for a role: the one named, or else the only one with a usual name."""
         found = self.usual(role, taken) if name is None else [self.named(name, role)]
         if not found:
-            raise Invalid(
-                f"No column has a usual name for the {role}, such as {names.USUAL[role][0][0]}. Set the "
-                f"option {role} to one of {self._names}. If those are not the column names, set header_line "
-                "or delimiter.",
-                role,
-            )
+            cause = f"No column has a usual name for the {role}, such as {names.USUAL[role][0][0]}."
+            template = "Set the option {} to one of {}. If those are not the column names, set {} or {}."
+            parts = Option(role), listed(self._names, 30), Option("header_line"), Option("delimiter")
+            raise Invalid(cause, role, Remedy(template, *parts))
         if len(found) > 1:
-            self.named(found[0].name, role)  # refuses twins, which no option could tell apart
+            self.named(found[0].name, role)  # refuses equal names, which no option could tell apart
             raise Invalid(
-                f"The {role} could be in any of the columns {listed(c.name for c in found)}. "
-                f"Set the option {role} to one of them.",
-                role,
+                f"Several columns could be the {role}.", role, choose(role, [c.name for c in found])
             )
         if found[0] in taken:
+            others = [c.name for c in self.columns if c.name and c not in taken]
             raise Invalid(
-                f"Column {quote_value(found[0].name)} has another part. Set {role} to its own.", role
+                f"Column {quote_value(found[0].name)} has another role.", role, choose(role, others)
             )
         return found[0]
 
     @property
-    def _names(self) -> str:
-        return listed((column.name for column in self.columns if column.name), 30)
+    def _names(self) -> list[str]:
+        return [column.name for column in self.columns if column.name]
 
 
 def guessed_column(role: str, column: Column) -> list[Notice]:
-    """A notice for a column that was taken for a role by anything less than the role's own name."""
+    """A notice that a column was chosen for a role, unless it is named after that role."""
     if names.fold(column.name) in (role, f"{role}id"):
         return []
-    message = (
-        f"Column {quote_value(column.name)} was taken as the {role}. Set the option {role} if that is wrong."
-    )
-    return [Notice(role, message)]
+    message = f"Column {quote_value(column.name)} was taken as the {role}."
+    return [Notice(role, f"{message} Set the option {role} if that is wrong.")]
 
 
 def text_columns(header: Sequence[str]) -> tuple[Column, ...]:
@@ -168,9 +158,7 @@ def text_columns(header: Sequence[str]) -> tuple[Column, ...]:
 
 def check_width(columns: int) -> None:
     if columns > MAX_COLUMNS:
-        raise TooLarge(
-            f"The file has more than the limit of {MAX_COLUMNS:,} columns. Send only those needed."
-        )
+        raise TooLarge(f"The file is past the limit of {MAX_COLUMNS:,} columns. Send only those needed.")
 
 
 def stage(header: Sequence[str], rows: Iterable[tuple[int, Sequence[str]]], path: Path, place: str) -> Table:

@@ -1,4 +1,4 @@
-"""Telling a file's format from its bytes, and unpacking it within a limit."""
+"""Detects a file's format from its bytes, and unpacks it within a size limit."""
 
 import bz2
 import errno
@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, Literal
 
 from mixwell.data.files.names import listed
-from mixwell.data.files.table import Reading
+from mixwell.data.files.table import ReadContext
 from mixwell.errors import Invalid, TooLarge
 
 Container = Literal["text", "parquet", "workbook"]
@@ -48,7 +48,7 @@ _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeErro
 FORMATS = "Send CSV, TSV, JSON, JSON Lines, Parquet or xlsx, gzipped or not."
 
 
-def unpack(path: Path, reading: Reading) -> tuple[Path, Container]:
+def unpack(path: Path, reading: ReadContext) -> tuple[Path, Container]:
     if path.stat().st_size > reading.limits.upload:
         raise _too_large("The file is", reading.limits.upload)
     for layer in range(_MAX_LAYERS + 1):
@@ -80,7 +80,7 @@ def _plain(head: bytes) -> Container:
     return "parquet" if head.startswith(b"PAR1") else "text"
 
 
-class _InSips(BufferedReader):
+class _ShortReads(BufferedReader):
     """From Python 3.12, gzip reads so far ahead that the position in a bomb would understate its ratio."""
 
     def read(self, size: int | None = -1, /) -> bytes:
@@ -89,7 +89,7 @@ class _InSips(BufferedReader):
 
 def _inflate(path: Path, opener: Callable[[IO[bytes]], BufferedIOBase], target: Path, limit: int) -> None:
     size, written = path.stat().st_size, 0
-    with _InSips(FileIO(path)) as packed, opener(packed) as stream, target.open("wb") as out:
+    with _ShortReads(FileIO(path)) as packed, opener(packed) as stream, target.open("wb") as out:
         while block := stream.read(BLOCK):
             written += len(block)
             ratio = written / packed.tell()
@@ -98,7 +98,7 @@ def _inflate(path: Path, opener: Callable[[IO[bytes]], BufferedIOBase], target: 
             out.write(block)
 
 
-def _unzip(path: Path, target: Path, reading: Reading) -> bool:
+def _unzip(path: Path, target: Path, reading: ReadContext) -> bool:
     """Extract an archive's one file; or, for a workbook, check its size and return False."""
     with zipfile.ZipFile(path) as archive:
         members = [m for m in archive.infolist() if not m.is_dir() and not m.filename.startswith("__MACOSX/")]

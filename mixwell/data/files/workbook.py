@@ -1,4 +1,4 @@
-"""Workbooks, through calamine."""
+"""Reads a workbook's sheet with calamine."""
 
 import math
 import re
@@ -9,10 +9,10 @@ from pathlib import Path
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from mixwell.data.files.grid import HEAD_ROWS, Body, Header, Row, announce, find_header
-from mixwell.data.files.names import listed, matches, quote_value
+from mixwell.data.files.grid import HEAD_ROWS, Header, Row, RowFilter, find_header, require_header
+from mixwell.data.files.names import choose, listed, matches, quote_value
 from mixwell.data.files.spelling import unmistakable
-from mixwell.data.files.table import Reading, Table, stage
+from mixwell.data.files.table import ReadContext, Table, stage
 from mixwell.data.files.unpack import BLOCK
 from mixwell.errors import Invalid, TooLarge
 
@@ -20,17 +20,16 @@ _BYTES_PER_CELL = 32  # calamine holds a sheet as a dense rectangle
 _LAST_EXACT = 1e15  # Excel keeps 15 digits
 
 
-def read_workbook(path: Path, reading: Reading) -> Table:
+def read_workbook(path: Path, reading: ReadContext) -> Table:
     _check_extent(path, reading.limits.workbook)
     try:
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-            sheet = book.get_sheet_by_name(_choose(book, reading))
+            sheet = book.get_sheet_by_name(_choose_sheet(book, reading))
     except CalamineError as error:
         raise Invalid(f"The workbook cannot be read ({error}). Save it again as xlsx or CSV.") from None
-    header = announce(_header(sheet, reading), reading, "row")
-    return stage(
-        header.names, Body(header, reading, "row").rows(_rows(sheet, reading)), reading.staged, "row"
-    )
+    header = require_header(_header(sheet, reading), reading, "row")
+    rows = RowFilter(header, reading, "row").rows(_rows(sheet, reading))
+    return stage(header.names, rows, reading.staged, "row")
 
 
 def _check_extent(path: Path, limit: int) -> None:
@@ -40,8 +39,8 @@ def _check_extent(path: Path, limit: int) -> None:
             columns = rows = 0
             with archive.open(name) as stream:
                 while block := stream.read(BLOCK):
-                    # Cells that hold only a format close themselves, and calamine passes over them.
-                    cells = re.findall(rb"r=.([A-Z]{1,3})(\d{1,10})[\"'][^>/]*>", block)
+                    # A cell that holds only a format has no content, and calamine passes over it.
+                    cells = re.findall(rb"r=.([A-Z]{1,3})(\d{1,10})[\"'][^>/]*>(?!</)", block)
                     columns = max([columns, *map(_column_number, {letters for letters, _ in cells})])
                     rows = max([rows, *(int(row) for _, row in cells)])
             if columns * rows * _BYTES_PER_CELL > 2 * limit:
@@ -55,42 +54,38 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * int(26**place) for place, letter in enumerate(reversed(letters)))
 
 
-def _choose(book: CalamineWorkbook, reading: Reading) -> str:
+def _choose_sheet(book: CalamineWorkbook, reading: ReadContext) -> str:
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     names = [sheet.name for sheet in sheets]
     if (wanted := reading.options.sheet) is not None:
         if not (found := matches(wanted, names)):
-            raise Invalid(
-                f"No sheet is named {quote_value(wanted)}. Set sheet to one of {listed(names)}.", "sheet"
-            )
+            raise Invalid(f"No sheet is named {quote_value(wanted)}.", "sheet", choose("sheet", names))
         return names[found[0]]
     visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible] or names
     if not visible:
         raise Invalid("The workbook has no worksheet. Save the table as xlsx or CSV.")
     if len(names) == 1:
         return names[0]
-    merits = {name: _merit(book.get_sheet_by_name(name), reading) for name in visible}
-    best = [name for name in visible if merits[name] == max(merits.values())]
+    scores = {name: _sheet_score(book.get_sheet_by_name(name), reading) for name in visible}
+    best = [name for name in visible if scores[name] == max(scores.values())]
     if len(best) > 1:
-        raise Invalid(
-            f"The table could be on any of the sheets {listed(best)}. Set the option sheet.", "sheet"
-        )
+        raise Invalid("The table could be on several sheets.", "sheet", choose("sheet", best))
     reading.guess("sheet", best[0], f"Of the sheets {listed(names)}, only {quote_value(best[0])} was read.")
     return best[0]
 
 
-def _merit(sheet: CalamineSheet, reading: Reading) -> tuple[bool, int]:
+def _sheet_score(sheet: CalamineSheet, reading: ReadContext) -> tuple[bool, int]:
     header = _header(sheet, reading)
     if header is None:
         return False, -1
     return sheet.height > 1 and sheet.width > 1, min(header.hits, 2)
 
 
-def _header(sheet: CalamineSheet, reading: Reading) -> Header | None:
+def _header(sheet: CalamineSheet, reading: ReadContext) -> Header | None:
     return find_header(list(islice(_rows(sheet, reading), HEAD_ROWS)), reading)
 
 
-def _rows(sheet: CalamineSheet, reading: Reading) -> Iterator[Row]:
+def _rows(sheet: CalamineSheet, reading: ReadContext) -> Iterator[Row]:
     if sheet.start is None:
         return
     skipped, first = set(reading.options.skip_lines), reading.options.header_line or sheet.start[0] + 1
