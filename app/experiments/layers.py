@@ -1,4 +1,4 @@
-"""Series and their holdings. No two series that are live in one layer hold the same position."""
+"""Reserves traffic in layers. No two live series in one layer have the same position."""
 
 import secrets
 
@@ -10,8 +10,8 @@ from app.experiments.tables import layers, series
 from mixwell.errors import Conflict
 from mixwell.method.design.library import SCALE
 
-# Ten shares of 0.1 each round up, to four positions more than a layer has. The last one makes do.
-_ROUNDING = 256
+# Ten shares of 0.1 each round up, to four positions more than a layer has. The last share gets fewer.
+_ROUNDING_ALLOWANCE = 256
 
 
 def new_salt() -> str:
@@ -37,7 +37,7 @@ def reserve(conn: Connection, series_id: int, count: int) -> pos.Positions:
     held = conn.scalars(select(series.c.positions).where(series.c.layer_id == layer.id, ~series.c.released))
     room = pos.free(held, layer.used)
     taken = pos.section(room, 0, count)
-    if count - pos.size(taken) > _ROUNDING:
+    if count - pos.size(taken) > _ROUNDING_ALLOWANCE:
         raise Conflict(
             f"The layer has {pos.size(room) / SCALE:.4g} of traffic free, and {count / SCALE:.4g} is needed. "
             "Ask for less traffic, stop another experiment in the layer, or use another layer.",

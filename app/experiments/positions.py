@@ -37,7 +37,7 @@ def join(first: Positions, second: Positions) -> Positions:
 
 
 def free(held: Iterable[Positions], used: int) -> Positions:
-    """What nobody holds: first the positions never used, whose clusters carry no past treatment."""
+    """The unreserved positions. Those never used come first, as their clusters have had no treatment."""
     gaps, edge = [(used, SCALE)], 0
     for start, end in [*sorted((start, end) for positions in held for start, end in positions), (used, used)]:
         gaps.append((edge, start))

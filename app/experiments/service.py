@@ -1,4 +1,4 @@
-"""An experiment's life. Every change publishes a revision of its series' snapshot."""
+"""Creates, starts, pauses, ramps and stops experiments. Each change publishes a new revision."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from app.experiments.designs.tables import designs as designs_table
 from app.experiments.schemas import Configs, ExperimentChange, ExperimentReply, ExperimentRequest
 from app.experiments.tables import experiments, revisions, series
 from app.experiments.tables import layers as layers_table
-from mixwell.errors import Conflict, Invalid, NotFound
+from mixwell.errors import Conflict, Invalid, Listing, NotFound, Remedy
 from mixwell.method.design.library import SCALE
 
 TOPIC = "snapshots"
@@ -34,7 +34,7 @@ _QUERY = (
 
 
 class Experiment(ExperimentReply):
-    """What services see. Routes reply with the parent class's fields only."""
+    """An experiment with its internal ids. Routes reply with the parent class's fields only."""
 
     id: int
     series_id: int
@@ -51,19 +51,15 @@ def create(conn: Connection, request: ExperimentRequest) -> Experiment:
 def add_phase(
     conn: Connection, series_id: int, phase: str, design_id: str, positions: pos.Positions, configs: Configs
 ) -> Experiment:
-    """A draft, keyed SERIES:PHASE, that the series serves from now on, on some of its reserved positions."""
+    """Add a draft with the key SERIES:PHASE, on some of the series' positions, and make it the one served."""
     key = conn.execute(select(series.c.key).where(series.c.id == series_id).with_for_update(key_share=True))
-    fields = {
-        "key": f"{key.scalar_one()}:{phase}",
-        "series_id": series_id,
-        "phase": phase,
-        "positions": positions,
-    }
-    return _insert(conn, design_id, configs, {**fields, "traffic": pos.size(positions) / SCALE})
+    names = {"key": f"{key.scalar_one()}:{phase}", "series_id": series_id, "phase": phase}
+    traffic = {"positions": positions, "traffic": pos.size(positions) / SCALE}
+    return _insert(conn, design_id, configs, names | traffic)
 
 
 def get(conn: Connection, key: str) -> Experiment:
-    """By its own key; a study's key gives the phase that it serves now."""
+    """The experiment with this key. A study's key gives the phase that it serves now."""
     published = select(revisions.c.experiment_id).join(series).where(series.c.key == key)
     serving = published.where(revisions.c.revision == series.c.revision).correlate(None).scalar_subquery()
     row = conn.execute(_QUERY.where((experiments.c.key == key) | (experiments.c.id == serving))).first()
@@ -73,7 +69,8 @@ def get(conn: Connection, key: str) -> Experiment:
 
 
 def unknown(key: str) -> NotFound:
-    return NotFound(f"There is no experiment {key[:100]!r}. Check the key; GET /v1/experiments lists them.")
+    remedy = Remedy("Check the key; {} lists them.", Listing("experiments"))
+    return NotFound(f"There is no experiment {key[:100]!r}.", remedy=remedy)
 
 
 def list_experiments(conn: Connection, paging: Paging) -> Page[ExperimentReply]:
@@ -81,32 +78,32 @@ def list_experiments(conn: Connection, paging: Paging) -> Page[ExperimentReply]:
 
 
 def start(conn: Connection, key: str, by_study: bool = False) -> Experiment:
-    experiment = _lock_live(conn, key)
+    experiment = _lock_unless_stopped(conn, key)
     if experiment.status == "running":
         return experiment
     if experiment.status == "draft":
-        _require_owner(experiment, by_study)
-    return _change(conn, experiment, status="running", started_at=experiment.started_at or now())
+        _refuse_study_phase(experiment, by_study)
+    return _update(conn, experiment, status="running", started_at=experiment.started_at or now())
 
 
 def pause(conn: Connection, key: str) -> Experiment:
-    experiment = _lock_live(conn, key)
+    experiment = _lock_unless_stopped(conn, key)
     if experiment.status == "draft":
         raise Conflict(f"{key!r} is a draft, so there is nothing to pause. Start it first.")
-    return experiment if experiment.status == "paused" else _change(conn, experiment, status="paused")
+    return experiment if experiment.status == "paused" else _update(conn, experiment, status="paused")
 
 
 def stop(conn: Connection, key: str, serve: str | None = None, by_study: bool = False) -> Experiment:
     """Enrolment ends for good. The arm to serve can still be named, or changed, afterwards."""
     experiment = _lock(conn, key)
-    _require_owner(experiment, by_study)
+    _refuse_study_phase(experiment, by_study)
     if serve is not None and serve not in experiment.arms:
         raise Invalid(f"serve: {serve!r} is not an arm. The arms are {experiment.arms}.", "serve")
     if experiment.status == "stopped" and serve in (None, experiment.shipped):
         return experiment
     if experiment.phase is None:
         layers.release(conn, experiment.series_id)
-    return _change(
+    return _update(
         conn, experiment, status="stopped", shipped=serve, stopped_at=experiment.stopped_at or now()
     )
 
@@ -125,7 +122,7 @@ def amend(conn: Connection, key: str, change: ExperimentChange) -> Experiment:
 
 def ramp(conn: Connection, key: str, traffic: float) -> Experiment:
     """Positions are only ever added at the end of the list, so no enrolled cluster leaves on the way up."""
-    experiment = _lock_live(conn, key)
+    experiment = _lock_unless_stopped(conn, key)
     if traffic == experiment.traffic:
         return experiment
     held = experiment.positions
@@ -136,7 +133,7 @@ def ramp(conn: Connection, key: str, traffic: float) -> Experiment:
                 f"The study reserved {reserved:.6g} of the traffic for this phase. Ask for less.", "traffic"
             )
         held = pos.join(held, layers.reserve(conn, experiment.series_id, short))
-    return _change(conn, experiment, traffic=traffic, positions=held)
+    return _update(conn, experiment, traffic=traffic, positions=held)
 
 
 def _insert(conn: Connection, design_id: str, configs: Configs, fields: dict[str, Any]) -> Experiment:
@@ -155,22 +152,20 @@ def _lock(conn: Connection, key: str) -> Experiment:
     return get(conn, key)
 
 
-def _lock_live(conn: Connection, key: str) -> Experiment:
+def _lock_unless_stopped(conn: Connection, key: str) -> Experiment:
     experiment = _lock(conn, key)
     if experiment.status == "stopped":
         raise Conflict(f"{experiment.key!r} has stopped, which is final. Create a new experiment.")
     return experiment
 
 
-def _require_owner(experiment: Experiment, by_study: bool) -> None:
+def _refuse_study_phase(experiment: Experiment, by_study: bool) -> None:
     if experiment.phase is not None and not by_study:
-        study = experiment.serving_key
-        raise Conflict(
-            f"{study!r} is a study, which starts and stops its own phases. See /v1/studies/{study}."
-        )
+        cause = f"{experiment.serving_key!r} is a study, which starts and stops its own phases."
+        raise Conflict(cause, remedy=Remedy("See {}.", Listing("studies")))
 
 
-def _change(conn: Connection, experiment: Experiment, **fields: Any) -> Experiment:
+def _update(conn: Connection, experiment: Experiment, **fields: Any) -> Experiment:
     conn.execute(update(experiments).where(experiments.c.id == experiment.id).values(fields))
     return _publish(conn, experiment.key)
 

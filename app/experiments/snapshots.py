@@ -14,7 +14,7 @@ from app.base.db.engine import Database
 from app.base.db.mirror import Mirror
 from app.experiments import service
 from app.experiments.designs.tables import designs
-from app.experiments.schemas import Configs
+from app.experiments.schemas import Configs, SnapshotReply
 from app.experiments.tables import experiments, layers, revisions, series
 from mixwell.errors import NotFound
 from mixwell.method.design.library import SCALE
@@ -38,6 +38,7 @@ class Snapshot(Recipe):
     series_id: int
     experiment_id: int
     _cuts: _Cuts  # held so that other revisions of this design can share it
+    recipe: int = RECIPE
 
     def probability(self, row: int, arm: int) -> float:
         cuts = self.arm_cuts[row]
@@ -55,19 +56,7 @@ class Snapshot(Recipe):
     @cached_property
     def document(self) -> str:
         """The JSON that clients assign from."""
-        fields = (
-            "key",
-            "revision",
-            "status",
-            "layer_salt",
-            "slices",
-            "salt",
-            "arms",
-            "configs",
-            "default_arm",
-        )
-        values = {name: getattr(self, name) for name in (*fields, "row_cuts", "arm_cuts")}
-        return _encode({"recipe": RECIPE, **values})
+        return _encode({name: getattr(self, name) for name in SnapshotReply.model_fields})
 
 
 def _encode(value: object) -> str:
@@ -79,12 +68,7 @@ _cuts_in_use: WeakValueDictionary[str, _Cuts] = WeakValueDictionary()
 
 def load(conn: Connection, key: str, revision: int) -> Snapshot:
     """One revision of what the key has served."""
-    fixed = (
-        experiments.c.salt,
-        experiments.c.configs,
-        experiments.c.design_id,
-        layers.c.salt.label("layer_salt"),
-    )
+    fixed = (*experiments.c["salt", "configs", "design_id"], layers.c.salt.label("layer_salt"))
     query = select(revisions, *fixed).join_from(revisions, series).join(layers)
     query = query.join(experiments, experiments.c.id == revisions.c.experiment_id)
     row = conn.execute(query.where(series.c.key == key, revisions.c.revision == revision)).first()
@@ -94,17 +78,8 @@ def load(conn: Connection, key: str, revision: int) -> Snapshot:
         )
     cuts = _cuts_in_use.get(row.design_id) or _load_cuts(conn, row.design_id)
     recipe = (row.status, row.layer_salt, row.slices, row.salt, cuts.row_cuts, cuts.arm_cuts)
-    return Snapshot(
-        *recipe,
-        key,
-        revision,
-        cuts.arms,
-        row.configs,
-        row.default_arm,
-        row.series_id,
-        row.experiment_id,
-        cuts,
-    )
+    ids = (row.series_id, row.experiment_id)
+    return Snapshot(*recipe, key, revision, cuts.arms, row.configs, row.default_arm, *ids, cuts)
 
 
 def _load_cuts(conn: Connection, design_id: str) -> _Cuts:
@@ -114,7 +89,7 @@ def _load_cuts(conn: Connection, design_id: str) -> _Cuts:
 
 
 class History:
-    """Every revision of one series, for judging late events. Snapshots are loaded as they are asked for."""
+    """Every revision of one series, for checking late exposures. Snapshots are loaded on demand."""
 
     def __init__(self, conn: Connection, key: str) -> None:
         query = select(revisions.c.created_at).join(series).where(series.c.key == key)

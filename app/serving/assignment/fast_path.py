@@ -1,7 +1,6 @@
-"""A short cut past routing and dependency injection, for the one call that sits in every video load.
+"""Answers small, valid, authorised assign calls without FastAPI's routing and dependency injection.
 
-It answers only what is small, valid and allowed. The rest goes on to the ordinary route, which owns
-every error.
+Every other request goes on to the ordinary route, which reports all errors.
 """
 
 import re
@@ -19,18 +18,18 @@ from mixwell.errors import TooLarge
 
 _PATH = re.compile(r"/v1/experiments/([^/]+)/assign")
 _ROUTE = next(route for route in router.routes if _PATH.fullmatch(getattr(route, "path", "")))
-_MOST_BYTES = 64 * 1024
+_MAX_BYTES = 64 * 1024
 _JSON = (b"content-type", b"application/json")
 _parse = AssignRequest.__pydantic_validator__.validate_json
 
 
 class AssignFastPath:
     def __init__(self, app: ASGIApp, state: State, max_json_bytes: int) -> None:
-        self._app, self._state, self._most_bytes = app, state, min(_MOST_BYTES, max_json_bytes)
+        self._app, self._state, self._max_bytes = app, state, min(_MAX_BYTES, max_json_bytes)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         match = _PATH.fullmatch(scope["path"]) if scope.get("method") == "POST" else None
-        if match is None or scope["query_string"] or not self._admits(dict(scope["headers"])):
+        if match is None or scope["query_string"] or not self._is_small_and_allowed(dict(scope["headers"])):
             return await self._app(scope, receive, send)
         message = await receive()
         body = message.get("body", b"")
@@ -47,11 +46,11 @@ class AssignFastPath:
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         return await send({"type": "http.response.body", "body": reply})
 
-    def _admits(self, headers: dict[bytes, bytes]) -> bool:
+    def _is_small_and_allowed(self, headers: dict[bytes, bytes]) -> bool:
         keyring: Keyring = self._state.keyring
         scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
         caller = keyring.known(key.decode("latin-1")) if scheme == b"Bearer" else None
-        small = 0 < int(headers.get(b"content-length", 0)) <= self._most_bytes
+        small = 0 < int(headers.get(b"content-length", 0)) <= self._max_bytes
         return small and caller is not None and caller.may("assign")
 
     async def _answer(self, key: str, body: bytes) -> bytes | None:

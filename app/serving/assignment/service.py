@@ -1,4 +1,4 @@
-"""Nothing here reads the database, leaves the event loop or builds a pydantic reply."""
+"""Assigns units and logs their exposures, on the event loop and with no database read."""
 
 import time
 from collections.abc import Sequence

@@ -30,7 +30,7 @@ class _TargetingKeyMissing(Invalid):
 
 
 class _OfrepRoute(Route):
-    """Takes the protocol's second kind of credential, and refuses in the protocol's format."""
+    """Also accepts the key in X-API-Key, and writes errors in the protocol's format."""
 
     def credential(self, request: Request) -> str | None:
         return super().credential(request) or request.headers.get("x-api-key")

@@ -1,4 +1,4 @@
-"""The protocol's own shapes. Unlike elsewhere, unknown fields pass: an application shares one context."""
+"""Evaluates flags. Unknown fields are allowed, since an application sends one context to every flag."""
 
 from typing import Any, Literal
 

@@ -38,7 +38,7 @@ export class Client {
   #invalid = 0;
 
   constructor({ url, apiKey, experiment, control = "control", snapshot, onError = warn, ...settings }) {
-    this.#settings = checked(settings);
+    this.#settings = withDefaults(settings);
     this.#endpoint = new Endpoint(url, apiKey, experiment);
     this.#outbox = new Outbox(this.#endpoint, this.#settings, (error) => this.#report(error));
     this.#control = Object.freeze({ arm: control, probability: null, config: null, enrolled: false, revision: null });
@@ -56,7 +56,7 @@ export class Client {
 
   assign(clusterId, unitIds, options) {
     try {
-      return this.#assign(clusterId, listed(unitIds), options ?? {});
+      return this.#assign(clusterId, asArray(unitIds), options ?? {});
     } catch (error) {
       this.#countInvalid(1, error);
       return [];
@@ -115,7 +115,7 @@ export class Client {
     }
     const assignments = units.length ? recipe.assign(cluster, units) : null;
     if (!assignments) return ids.map(() => recipe.default);
-    if (log) this.#outbox.add({ cluster, units, assignments, at: Date.now(), segments: kept(segments) });
+    if (log) this.#outbox.add({ cluster, units, assignments, at: Date.now(), segments: validSegments(segments) });
     let next = 0;
     return texts.map((text) => (text ? assignments[next++] : recipe.default));
   }
@@ -165,7 +165,7 @@ function warn(error) {
   console.warn(`mixwell-client: ${error}${error.cause ? ` (${error.cause})` : ""}`);
 }
 
-function checked(settings) {
+function withDefaults(settings) {
   const given = Object.entries(settings).filter(([, value]) => value !== undefined);
   for (const [name, value] of given) {
     if (!Object.hasOwn(DEFAULTS, name)) throw new TypeError(`there is no option named ${name}`);
@@ -175,12 +175,12 @@ function checked(settings) {
 }
 
 /** A lone id is one unit, not a unit for each of its letters. */
-function listed(unitIds) {
+function asArray(unitIds) {
   return typeof unitIds === "object" && unitIds?.[Symbol.iterator] ? [...unitIds] : [unitIds];
 }
 
 /** A copy, since the caller may reuse its object, less what would make the server refuse the exposure. */
-function kept(segments) {
+function validSegments(segments) {
   if (typeof segments !== "object" || segments === null) return undefined;
   const text = (value) => (typeof value === "boolean" ? String(value) : idText(value));
   const pairs = Object.entries(segments).map((pair) => pair.map(text));

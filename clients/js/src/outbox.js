@@ -101,7 +101,7 @@ export class Outbox {
     const [headers, body] = [{ "content-type": "application/json" }, JSON.stringify({ exposures })];
     const reply = await this.#endpoint.request("exposures", headers, timeoutMs, body);
     if (reply.status === 200) {
-      this.#settle(calls, exposures.length, 0);
+      this.#removeBatch(calls, exposures.length, 0);
       this.#limit = Math.min(2 * this.#limit, this.#batchSize);
     } else if (!REFUSED_CONTENT.includes(reply.status)) {
       this.#backOff(failure(reply), 1000 * Number(reply.headers.get("retry-after")) || 0);
@@ -109,7 +109,7 @@ export class Outbox {
       // A batch is stored whole or not at all, so halve it until the call at fault stands alone.
       this.#limit = exposures.length >> 1;
     } else {
-      this.#settle(calls, 0, exposures.length);
+      this.#removeBatch(calls, 0, exposures.length);
       this.#report(failure(reply));
     }
   }
@@ -128,7 +128,7 @@ export class Outbox {
     return [calls, exposures];
   }
 
-  #settle(calls, sent, rejected) {
+  #removeBatch(calls, sent, rejected) {
     this.#failures = this.#resumeAt = 0;
     this.lastError = null;
     if (!this.#calls.length) return; // abandoned meanwhile

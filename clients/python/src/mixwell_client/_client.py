@@ -94,7 +94,7 @@ class Client:
         """
         recipe = self._recipe
         try:
-            ids = unit_ids if isinstance(unit_ids, list) else _listed(unit_ids)
+            ids = unit_ids if isinstance(unit_ids, list) else _as_list(unit_ids)
         except Exception as error:
             self._count_invalid(1, repr(error))
             return []
@@ -102,13 +102,13 @@ class Client:
             return [self._control] * len(ids)
         units = encode_ids([cluster_id, *ids])
         if units is None:
-            return self._assign_with_care(recipe, cluster_id, ids, segments, log)
+            return self._assign_checking_each_id(recipe, cluster_id, ids, segments, log)
         cluster = units.pop(0)
         assignments = recipe.assign(cluster, units)
         if assignments is None:
             return [recipe.default] * len(ids)
         if log and units:
-            self._outbox.add((cluster, units, tuple(assignments), time.time(), _copied(segments)))
+            self._outbox.add((cluster, units, tuple(assignments), time.time(), _copy(segments)))
         return assignments
 
     def assign_one(
@@ -168,7 +168,7 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _assign_with_care(
+    def _assign_checking_each_id(
         self, recipe: Recipe, cluster_id: object, ids: Sequence[object], segments: object, log: bool
     ) -> list[Assignment]:
         """The slower path, for integers and for ids that are not valid."""
@@ -181,7 +181,7 @@ class Client:
         if not (cluster and units and (assignments := recipe.assign(cluster, units))):
             return [recipe.default] * len(ids)
         if log:
-            self._outbox.add((cluster, units, assignments, time.time(), _copied(segments)))
+            self._outbox.add((cluster, units, assignments, time.time(), _copy(segments)))
         in_order = iter(assignments)
         return [next(in_order) if unit else recipe.default for unit in encoded]
 
@@ -221,7 +221,7 @@ class Client:
             self._closed.wait(self._outbox.send_waiting())
 
 
-def _listed(unit_ids: Any) -> list[Any]:
+def _as_list(unit_ids: Any) -> list[Any]:
     """A lone id is one unit, not a unit for each of its letters."""
     return (
         list(unit_ids)
@@ -230,7 +230,7 @@ def _listed(unit_ids: Any) -> list[Any]:
     )
 
 
-def _copied(segments: Any) -> dict[Any, Any] | None:
+def _copy(segments: Any) -> dict[Any, Any] | None:
     """The caller may reuse its mapping before the exposures are sent."""
     try:
         return None if segments is None else dict(segments)

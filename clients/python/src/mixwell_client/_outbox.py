@@ -122,7 +122,7 @@ class Outbox:
             "exposures", {"Content-Type": "application/json"}, timeout, encode(batch)
         )
         if reply.status == 200:
-            self._settle(batch, sent=size)
+            self._remove_batch(batch, sent=size)
             self._limit = min(2 * self._limit, self._batch_size)
         elif reply.status not in _REFUSED_CONTENT:
             self._back_off(str(reply), reply.retry_after)
@@ -130,10 +130,10 @@ class Outbox:
             # A batch is stored whole or not at all, so halve it until the call at fault stands alone.
             self._limit = size // 2
         else:
-            self._settle(batch, rejected=size)
+            self._remove_batch(batch, rejected=size)
             logger.warning("The server refused %d exposures. %s", size, reply)
 
-    def _settle(self, batch: list[Call], sent: int = 0, rejected: int = 0) -> None:
+    def _remove_batch(self, batch: list[Call], sent: int = 0, rejected: int = 0) -> None:
         self._failures, self._resume_at, self.last_error = 0, 0, None
         with self._lock:
             if self._calls:  # unless they were abandoned meanwhile
@@ -163,7 +163,7 @@ def encode(batch: Sequence[Call]) -> bytes:
             f'"exposed_at":"{datetime.fromtimestamp(moment, UTC).isoformat()}",'
         )
         if segments:
-            shared += f'"segments":{json.dumps(_valid(segments))},'
+            shared += f'"segments":{json.dumps(_valid_segments(segments))},'
         exposures += [
             f'{shared}"unit_id":{quoted(unit.decode())},"arm":{quoted(assignment.arm)}}}'
             for unit, assignment in zip(units, assignments, strict=True)
@@ -171,7 +171,7 @@ def encode(batch: Sequence[Call]) -> bytes:
     return f'{{"exposures":[{",".join(exposures)}]}}'.encode()
 
 
-def _valid(segments: Mapping[object, object]) -> dict[str, str]:
+def _valid_segments(segments: Mapping[object, object]) -> dict[str, str]:
     """A segment that the server would refuse is left out, so that it does not cost the exposure."""
     pairs = (
         (encode_id(name), encode_id(str(value).lower() if isinstance(value, bool) else value))
