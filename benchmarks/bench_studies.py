@@ -8,10 +8,9 @@ import numpy as np
 from app.cli.demo.sessions import LOAD_POWER, Player, Sessions
 from benchmarks.report import Figure, at_most
 from benchmarks.simulated_cells import skewed_sizes
-from mixwell.method.decision.evidence import Scope, apply_rule
 from mixwell.method.decision.power import Trial
-from mixwell.method.decision.rule import Estimate, Evidence, Goal, Rule, decide
-from mixwell.method.decision.validation import Screening, needs
+from mixwell.method.decision.rule import ArmEffects, Estimate, Goal, Rule, SegmentVerdict, apply_rule, decide
+from mixwell.method.decision.validation import MainRunSummary, needs
 from mixwell.method.design.build import DesignSpec, build_library
 from mixwell.method.design.library import Library
 from mixwell.method.estimation.analysis import analyse
@@ -41,14 +40,14 @@ def reached_power(trial: Trial, effect: float, clusters: int, runs: int, rng: np
         cells = arm[..., None] == np.arange(trial.arms)
         found = estimate_dm_batch(cells * size[..., None], cells * total[..., None])
         for value, se, df in zip(found.estimate[:, 0], found.se[:, 0], found.df[:, 0], strict=True):
-            evidence = Evidence(Estimate(value, se, df) if np.isfinite(se) else None)
+            evidence = ArmEffects(Estimate(value, se, df) if np.isfinite(se) else None)
             passed += decide(rule, {"arm": evidence}, trial.arms - 1).outcome == "ship"
     return passed / runs
 
 
 def _experiment(
     players: dict[str, Player], rho_t: float, clusters: int, rng: np.random.Generator
-) -> tuple[list[Scope], Analysis]:
+) -> tuple[list[SegmentVerdict], Analysis]:
     sessions = Sessions.draw(clusters, rng)
     arms = sessions.randomize(_library(len(players), rho_t), rng)
     table = table_of_units(list(players), sessions.session, arms, sessions.watch(arms, rng, players))
@@ -66,7 +65,7 @@ def false_claims(studies: int, rho_t: float) -> tuple[float, float]:
     screened = validated = 0
     for seed in range(studies):
         rng = np.random.default_rng(seed)
-        screening = Screening.of(*_experiment(NO_BETTER, rho_t, 1000, rng))
+        screening = MainRunSummary.of(*_experiment(NO_BETTER, rho_t, 1000, rng))
         if finalists := screening.finalists:
             clusters = max(need.clusters for need in needs(RULE, screening, finalists, power=0.8))
             players = {arm: NO_BETTER[arm] for arm in ("x1", *finalists)}

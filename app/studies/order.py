@@ -1,8 +1,8 @@
-"""Which step may come when, and what to tell someone who asks for another."""
+"""Which steps a study allows at each stage, and the error for a step out of order."""
 
 from app.studies.replies import Stage, Step
-from app.studies.store import TITLES, State
-from mixwell.errors import Conflict
+from app.studies.store import TITLES, StudyState
+from mixwell.errors import Call, Conflict, Remedy
 
 _STAGES: dict[Step, tuple[Stage, ...]] = {
     "pilot": ("draft",),
@@ -14,36 +14,43 @@ _STAGES: dict[Step, tuple[Stage, ...]] = {
     "ship": ("decided", "finished"),
     "stop": ("draft", "pilot", "tuning", "tuned", "main", "deciding", "decided", "validation"),
 }
-_EARLY: dict[Stage, str] = {
-    "draft": "The pilot has not started. Start it with POST {path}/pilot.",
-    "pilot": "The design is not tuned yet. Tune it on the pilot with POST {path}/tune.",
-    "tuned": "The main run has not started. Fix the rule with PUT {path}/rule, then POST {path}/main.",
-    "main": "The main run has no decision yet. At its planned size, POST {path}/decide.",
-    "validation": "The validation has no decision yet. At its planned size, POST {path}/decide.",
+# At each stage: what is missing, and the step that supplies it.
+_TOO_EARLY: dict[Stage, tuple[str, str, Step]] = {
+    "draft": ("The pilot has not started.", "Start it with {}.", "pilot"),
+    "pilot": ("The design is not tuned yet.", "Tune it on the pilot with {}.", "tune"),
+    "tuned": ("The main run has not started.", "Fix the rule, then start it with {}.", "main"),
+    "main": ("The main run has no decision yet.", "At its planned size, use {}.", "decide"),
+    "validation": ("The validation has no decision yet.", "At its planned size, use {}.", "decide"),
 }
 
 
-def require(state: State, step: Step) -> None:
-    if reason := obstacle(state, step):
-        raise Conflict(reason)
+def call(key: str, step: Step) -> Call:
+    return Call("PUT" if step == "rule" else "POST", f"/v1/studies/{key}/{step}", step.capitalize())
 
 
-def obstacle(state: State, step: Step) -> str | None:
+def require(state: StudyState, step: Step) -> None:
+    if error := refusal(state, step):
+        raise error
+
+
+def refusal(state: StudyState, step: Step) -> Conflict | None:
     """Why the step cannot be taken now, or None if it can."""
-    record, path = state.record, f"/v1/studies/{state.key}"
-    if reason := _past(state, step):
-        return reason
-    if state.stage not in _STAGES[step]:
-        if state.busy:
-            return f"The study is {state.stage}. Wait for it with GET /v1/jobs/{record.job_id}?wait=30."
-        return _EARLY.get(state.stage, "The study has finished. Create a new one.").format(path=path)
-    if step == "main" and record.rule is None:
-        return f"The rule must be fixed before the main run. Give it with PUT {path}/rule."
-    return None
+    if reason := _why_too_late(state, step):
+        return Conflict(reason)
+    if state.stage in _STAGES[step]:
+        if step != "main" or state.record.rule is not None:
+            return None
+        remedy = Remedy("Give it with {}.", call(state.key, "rule"))
+        return Conflict("The rule must be fixed before the main run.", remedy=remedy)
+    if state.busy:
+        return Conflict(f"The study is {state.stage}. Wait for the job {state.record.job_id}.")
+    if state.stage not in _TOO_EARLY:
+        return Conflict("The study has finished. Create a new one.")
+    cause, remedy_text, first = _TOO_EARLY[state.stage]
+    return Conflict(cause, remedy=Remedy(remedy_text, call(state.key, first)))
 
 
-def _past(state: State, step: Step) -> str | None:
-    """The reason, where the time for a step has gone by."""
+def _why_too_late(state: StudyState, step: Step) -> str | None:
     started = {name for name, phase in state.record.phases.items() if phase.source is not None}
     if step in started:
         title = next(title for name, title in TITLES.items() if name == step)

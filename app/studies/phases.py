@@ -14,16 +14,16 @@ from app.base.runtime import Runtime
 from app.experiments import service as experiments
 from app.studies import store
 from app.studies.schemas import PhaseName
-from app.studies.store import TITLES, State
+from app.studies.store import TITLES, StudyState
 from mixwell.data.files.names import listed
 from mixwell.data.loaded import shared_clusters
-from mixwell.errors import Conflict, Invalid, NotFound
+from mixwell.errors import Conflict, Invalid, NotFound, Option, Remedy
 from mixwell.method.estimation.cells import CellTable
 from mixwell.method.notice import Notice
 from mixwell.method.runner import ProgressRange, Runner
 
 
-def count(conn: Connection, state: State, name: PhaseName) -> int:
+def count(conn: Connection, state: StudyState, name: PhaseName) -> int:
     phase = state.record.phases[name]
     if phase.clusters is not None or phase.source is None:
         return phase.clusters or 0
@@ -31,30 +31,31 @@ def count(conn: Connection, state: State, name: PhaseName) -> int:
 
 
 @contextmanager
-def closing(db: Database, key: str) -> Iterator[tuple[Connection, State]]:
+def count_and_lock(db: Database, key: str) -> Iterator[tuple[Connection, StudyState]]:
     """Lock a study for a step that may close its phase. Counting scans the log, so it comes first."""
     with db.read() as conn:
         before = store.load(conn, key)
         counted = {before.phase: count(conn, before, before.phase)}
-    with store.changing(db, key) as (conn, state):
+    with store.lock(db, key) as (conn, state):
         state.counted = counted
         yield conn, state
 
 
-def close(conn: Connection, state: State, serve: str | None = None) -> None:
+def close(conn: Connection, state: StudyState, serve: str | None = None) -> None:
     """End enrolment in whatever the study's key serves."""
     if state.record.phases[state.phase].source is not None:
         state.record.phases[state.phase].clusters = count(conn, state, state.phase)
     experiments.stop(conn, state.key, serve, by_study=True)
 
 
-def open_live(conn: Connection, state: State, name: PhaseName, design_id: str, arms: Sequence[str]) -> str:
-    """Serve the phase under the study's key. Returns the words for the record."""
+def open_live(
+    conn: Connection, state: StudyState, name: PhaseName, design_id: str, arms: Sequence[str]
+) -> str:
+    """Serve the phase under the study's key. Returns a description for the history."""
     phase, request = state.record.phases[name], state.record.request
     if not phase.positions:
-        raise Conflict(
-            f"The study reserved no traffic for its {TITLES[name]}. Give a dataset_id.", "dataset_id"
-        )
+        remedy = Remedy("Give {}.", Option("dataset_id"))
+        raise Conflict(f"The study reserved no traffic for its {TITLES[name]}.", "dataset_id", remedy)
     if name != "pilot":  # whose draft has served control since the study was made
         close(conn, state)
         configs = {arm: config for arm, config in request.configs.items() if arm in arms}
@@ -64,8 +65,10 @@ def open_live(conn: Connection, state: State, name: PhaseName, design_id: str, a
     return f"live on {experiment.traffic:.4g} of the traffic, with the design {design_id}"
 
 
-def open_upload(conn: Connection, state: State, name: PhaseName, dataset_id: str, arms: Sequence[str]) -> str:
-    """Take an upload as the phase. Returns the words for the record."""
+def open_upload(
+    conn: Connection, state: StudyState, name: PhaseName, dataset_id: str, arms: Sequence[str]
+) -> str:
+    """Take an upload as the phase. Returns a description for the history."""
     dataset = datasets.get(conn, dataset_id)
     if dataset.arms[0] != arms[0] or set(dataset.arms) != set(arms):
         raise Invalid(
@@ -93,12 +96,12 @@ def open_upload(conn: Connection, state: State, name: PhaseName, dataset_id: str
     close(conn, state)
     phase = state.record.phases[name]
     phase.source, phase.clusters = Source(dataset_id=dataset_id), dataset.clusters
-    phase.notices = [] if name == "pilot" else list(_caveats(conn, state, dataset, planned))
+    phase.notices = [] if name == "pilot" else list(_upload_notices(conn, state, dataset, planned))
     return f"on the dataset {dataset_id}, of {dataset.clusters:,} clusters"
 
 
-def _caveats(conn: Connection, state: State, dataset: Dataset, planned: int) -> Iterator[Notice]:
-    """What the study cannot vouch for in data that were gathered outside it."""
+def _upload_notices(conn: Connection, state: StudyState, dataset: Dataset, planned: int) -> Iterator[Notice]:
+    """Notices on what the study cannot check in an uploaded phase."""
     if dataset.clusters > planned:
         yield Notice(
             "larger_than_planned",
@@ -113,7 +116,7 @@ def _caveats(conn: Connection, state: State, dataset: Dataset, planned: int) -> 
         )
 
 
-def require_fresh_upload(runtime: Runtime, state: State, dataset_id: str) -> None:
+def require_fresh_upload(runtime: Runtime, state: StudyState, dataset_id: str) -> None:
     """Refuse a dataset that has a cluster of an earlier phase. It waits while workers compare ids."""
     runner = runtime.pool
     with runtime.scratch() as folder:
@@ -121,7 +124,7 @@ def require_fresh_upload(runtime: Runtime, state: State, dataset_id: str) -> Non
         for name, phase in state.record.phases.items():
             if phase.source is None:
                 continue
-            shared = _shared(runtime, table, phase.source, runner, folder)
+            shared = _count_shared(runtime, table, phase.source, runner, folder)
             if shared is None:
                 raise Conflict(
                     f"The {TITLES[name]}'s dataset was deleted, so this one cannot be shown to have other "
@@ -137,7 +140,7 @@ def require_fresh_upload(runtime: Runtime, state: State, dataset_id: str) -> Non
 
 
 def check_fresh_log(
-    runtime: Runtime, state: State, live: PhaseName, source: Source, runner: Runner, folder: Path
+    runtime: Runtime, state: StudyState, live: PhaseName, source: Source, runner: Runner, folder: Path
 ) -> list[Notice]:
     """Positions keep live phases apart, but not a live phase from an earlier upload. Progress runs to 1."""
     earlier = {name: state.record.phases[name].source for name in list(TITLES)[: list(TITLES).index(live)]}
@@ -146,7 +149,7 @@ def check_fresh_log(
         return []
     table, notices = open_source(runtime, source, ProgressRange(runner, 0, 0.9), folder).table, []
     for name, upload in uploads.items():
-        shared = _shared(runtime, table, upload, ProgressRange(runner, 0.9, 1), folder)
+        shared = _count_shared(runtime, table, upload, ProgressRange(runner, 0.9, 1), folder)
         if shared is None:
             message = (
                 f"The {TITLES[name]}'s dataset was deleted, so its clusters could not be compared with these."
@@ -160,7 +163,9 @@ def check_fresh_log(
     return notices
 
 
-def _shared(runtime: Runtime, table: CellTable, earlier: Source, runner: Runner, folder: Path) -> int | None:
+def _count_shared(
+    runtime: Runtime, table: CellTable, earlier: Source, runner: Runner, folder: Path
+) -> int | None:
     """None where the earlier phase's dataset is gone."""
     try:
         with runtime.db.read() as conn:

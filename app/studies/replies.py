@@ -1,4 +1,4 @@
-"""What a study says of itself."""
+"""The replies of the study routes."""
 
 from datetime import datetime
 from typing import Literal

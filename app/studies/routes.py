@@ -4,7 +4,7 @@ from fastapi import Query
 
 from app.base.db.paging import Page, Paging
 from app.base.web.route import Caller, UseRuntime, allow, api_router
-from app.studies import power, service, view
+from app.studies import service, view
 from app.studies.replies import Study, StudySummary, ValidationPlan
 from app.studies.schemas import (
     DecideRequest,
@@ -17,7 +17,10 @@ from app.studies.schemas import (
     ValidationPlanRequest,
     ValidationRequest,
 )
+from app.studies.tasks import HANDLERS
 from mixwell.api.power import PowerReply, PowerRequest, solve
+
+__all__ = ["HANDLERS", "router"]
 
 router = api_router("Studies")
 
@@ -76,7 +79,7 @@ def plan_validation(
     key: str, runtime: UseRuntime, body: ValidationPlanRequest | None = None
 ) -> ValidationPlan:
     """The arms, size and design that a validation would have. The study does not change."""
-    return power.plan_validation(runtime, key, body or ValidationPlanRequest())
+    return service.plan_validation(runtime, key, body or ValidationPlanRequest())
 
 
 @router.post("/studies/{key}/validation", openapi_extra=allow("analyst"))

@@ -1,4 +1,4 @@
-"""What is asked of a study."""
+"""The requests of the study routes."""
 
 from typing import Annotated, Literal, Self
 

@@ -19,8 +19,7 @@ from app.experiments import positions as pos
 from app.experiments import service as experiments
 from app.experiments.designs import service as designs
 from app.studies import order, phases, store
-from app.studies.power import plan_validation
-from app.studies.replies import Decision, Step, Study
+from app.studies.replies import Decision, Step, Study, ValidationPlan
 from app.studies.schemas import (
     DecideRequest,
     MainRequest,
@@ -30,15 +29,17 @@ from app.studies.schemas import (
     ShipRequest,
     StudyRequest,
     TuneRequest,
+    ValidationPlanRequest,
     ValidationRequest,
 )
-from app.studies.store import TITLES, Pending, PhaseRecord, Record, State
+from app.studies.store import TITLES, PendingJob, PhaseRecord, StudyRecord, StudyState
 from app.studies.view import get
 from app.studies.wording import describe_rule
 from mixwell.api.design import DesignRequest, number_groups
 from mixwell.api.schema import validate
 from mixwell.data.files.names import listed
-from mixwell.errors import Conflict, Invalid
+from mixwell.errors import Conflict, Invalid, Option, Remedy
+from mixwell.method.decision.validation import needs
 
 TUNING, DECISION = "study_tuning", "study_decision"
 
@@ -71,14 +72,14 @@ def create(runtime: Runtime, caller: Principal, request: StudyRequest) -> Study:
         }
         held["pilot"].design_id = design.id
         experiments.add_phase(conn, series_id, "pilot", design.id, held["pilot"].positions, request.configs)
-        store.add(conn, request.key, series_id, Record(request=request, phases=held))
+        store.add(conn, request.key, series_id, StudyRecord(request=request, phases=held))
         shares = ", ".join(f"{name} {share:.4g}" for name, share in request.traffic)
-        store.note(conn, request.key, caller, "create", f"Reserved traffic: {shares}.")
+        store.add_event(conn, request.key, caller, "create", f"Reserved traffic: {shares}.")
     return _view(runtime, request.key)
 
 
 def start_pilot(runtime: Runtime, caller: Principal, key: str, request: PhaseRequest) -> Study:
-    with store.changing(runtime.db, key) as (conn, state):
+    with store.lock(runtime.db, key) as (conn, state):
         order.require(state, "pilot")
         arms, phase = state.record.request.arms, state.record.phases["pilot"]
         if request.dataset_id is None:
@@ -86,7 +87,7 @@ def start_pilot(runtime: Runtime, caller: Principal, key: str, request: PhaseReq
         else:
             how = phases.open_upload(conn, state, "pilot", request.dataset_id, arms)
         state.record.stage = "pilot"
-        store.note(conn, key, caller, "pilot", f"Started the pilot {how}.")
+        store.add_event(conn, key, caller, "pilot", f"Started the pilot {how}.")
     return _view(runtime, key)
 
 
@@ -100,28 +101,28 @@ def tune(runtime: Runtime, caller: Principal, key: str, request: TuneRequest) ->
             tunings.check(conn, runtime.settings, tuning)
         except Invalid as error:  # a tuning's pilot.metric is this request's metric
             field = "metric" if error.field == "pilot.metric" else error.field
-            raise Invalid(error.message.replace("pilot.metric", "metric"), field) from None
-    with store.changing(runtime.db, key) as (conn, state):
+            raise Invalid(error.cause, field, error.remedy) from None
+    with store.lock(runtime.db, key) as (conn, state):
         order.require(state, "tune")
         job_id = _submit(conn, runtime, state, caller, "tuning", StudyTuningJob(study=key, tuning=tuning))
-        store.note(conn, key, caller, "tune", f"Asked for a tuning, in the job {job_id}.")
+        store.add_event(conn, key, caller, "tune", f"Asked for a tuning, in the job {job_id}.")
     return _view(runtime, key)
 
 
 def set_rule(runtime: Runtime, caller: Principal, key: str, request: RuleRequest) -> Study:
-    with store.changing(runtime.db, key) as (conn, state):
+    with store.lock(runtime.db, key) as (conn, state):
         order.require(state, "rule")
         if request.clusters < (least := 2 * len(state.record.request.arms)):
             raise Invalid(f"clusters must be at least {least}, two for each arm. Plan more.", "clusters")
         state.record.rule = request
-        store.note(conn, key, caller, "rule", describe_rule(request))
+        store.add_event(conn, key, caller, "rule", describe_rule(request))
     return _view(runtime, key)
 
 
 def start_main(runtime: Runtime, caller: Principal, key: str, request: MainRequest) -> Study:
     """From here on the rule, the design and the estimator cannot change."""
-    _prepare(runtime, key, "main", request)
-    with phases.closing(runtime.db, key) as (conn, state):
+    _check_phase(runtime, key, "main", request)
+    with phases.count_and_lock(runtime.db, key) as (conn, state):
         order.require(state, "main")
         record, arms, phase = state.record, state.record.request.arms, state.record.phases["main"]
         assert record.tuning is not None
@@ -139,7 +140,7 @@ def start_main(runtime: Runtime, caller: Principal, key: str, request: MainReque
             phase.design_id = request.design_id
         record.stage, record.pending = "main", None
         detail = f"Fixed the rule and started the main run {how}, to be judged by {phase.estimator}."
-        store.note(conn, key, caller, "main", detail)
+        store.add_event(conn, key, caller, "main", detail)
     return _view(runtime, key)
 
 
@@ -147,39 +148,63 @@ def decide(runtime: Runtime, caller: Principal, key: str, request: DecideRequest
     with runtime.db.read() as conn:
         state = store.load(conn, key)
         order.require(state, "decide")
-        phase, found, planned = (
-            state.phase,
-            phases.count(conn, state, state.phase),
-            state.planned(state.phase) or 0,
-        )
+        phase = state.phase
+        found, planned = phases.count(conn, state, phase), state.planned(phase) or 0
         if found < planned:
             raise Conflict(
                 f"The {TITLES[phase]} has {found:,} of its {planned:,} planned clusters, and is decided "
-                f"only at that size. Wait, or end the study with no claim: POST /v1/studies/{key}/stop."
+                "only at that size.",
+                remedy=Remedy("Wait, or end the study with no claim: {}.", order.call(key, "stop")),
             )
         analysis = _analysis_request(state)
         analyses.check(conn, runtime.settings, analysis)
-    with store.changing(runtime.db, key) as (conn, state):
+    with store.lock(runtime.db, key) as (conn, state):
         order.require(state, "decide")
         if state.phase != phase:
-            raise Conflict(f"The {TITLES[phase]} was decided meanwhile. See GET /v1/studies/{key}.")
+            raise Conflict(f"The {TITLES[phase]} was decided meanwhile.")
         job = DecisionJob(study=key, phase=phase, analysis=analysis, accept_missing=request.accept_missing)
         job_id = _submit(conn, runtime, state, caller, "deciding", job)
         missing = ", accepting missing outcomes" if request.accept_missing else ""
-        store.note(
-            conn,
-            key,
-            caller,
-            "decide",
-            f"Asked for the {TITLES[phase]}'s decision{missing}, in the job {job_id}.",
-        )
+        detail = f"Asked for the {TITLES[phase]}'s decision{missing}, in the job {job_id}."
+        store.add_event(conn, key, caller, "decide", detail)
     return _view(runtime, key)
 
 
+def plan_validation(runtime: Runtime, key: str, request: ValidationPlanRequest) -> ValidationPlan:
+    """The validation that this request would start. The study does not change."""
+    with runtime.db.read() as conn:
+        state = store.load(conn, key)
+    order.require(state, "validation")
+    rule, screening, (control, *others) = state.record.rule, state.record.screening, state.record.request.arms
+    assert rule is not None
+    assert screening is not None
+    claimed = state.record.decisions["main"].outcome != "no_claim"
+    named = request.arms or (screening.finalists if claimed else ())
+    arms = [arm for arm in dict.fromkeys(named) if arm != control]
+    if unknown := [arm for arm in arms if arm not in others]:
+        raise Invalid(
+            f"arms names {unknown[0]!r}, which is not an arm. Choose from {listed(others, 30)}.", "arms"
+        )
+    if not arms:
+        remedy = Remedy("Name the arms to try against control in {}.", Option("arms"))
+        raise Conflict("There is no finalist to validate.", "arms", remedy)
+    if request.clusters is None:
+        found = runtime.pool.call(needs, rule.resolve(), screening, arms, request.power, request.effect)
+        clusters, power = max(need.clusters for need in found), request.power
+    elif request.clusters < (least := 2 * (len(arms) + 1)):
+        raise Invalid(f"clusters must be at least {least}, two for each arm. Plan more.", "clusters")
+    else:
+        found, clusters, power = [], request.clusters, None
+    design = designs.create(runtime, DesignRequest(arms=[control, *arms], rho_t=[1]))
+    return ValidationPlan(
+        arms=list(design.arms), clusters=clusters, power=power, needs=found, design_id=design.id
+    )
+
+
 def start_validation(runtime: Runtime, caller: Principal, key: str, request: ValidationRequest) -> Study:
-    _prepare(runtime, key, "validation", request)
+    _check_phase(runtime, key, "validation", request)
     plan = plan_validation(runtime, key, request)
-    with phases.closing(runtime.db, key) as (conn, state):
+    with phases.count_and_lock(runtime.db, key) as (conn, state):
         order.require(state, "validation")
         state.record.validation = plan
         if request.dataset_id is None:
@@ -190,13 +215,13 @@ def start_validation(runtime: Runtime, caller: Principal, key: str, request: Val
         detail = (
             f"Started validating {listed(plan.arms[1:], 30)} {how}, planned at {plan.clusters:,} clusters."
         )
-        store.note(conn, key, caller, "validation", detail)
+        store.add_event(conn, key, caller, "validation", detail)
     return _view(runtime, key)
 
 
 def ship(runtime: Runtime, caller: Principal, key: str, request: ShipRequest) -> Study:
     """Serve one arm to everyone. Shipping control afterwards rolls it back."""
-    with phases.closing(runtime.db, key) as (conn, state):
+    with phases.count_and_lock(runtime.db, key) as (conn, state):
         order.require(state, "ship")
         decision, control = state.decision, state.record.request.arms[0]
         passed = [arm.arm for arm in decision.arms if arm.status == "passed"] if decision else []
@@ -210,13 +235,15 @@ def ship(runtime: Runtime, caller: Principal, key: str, request: ShipRequest) ->
             _finish(conn, state, arm)
             state.record.shipped = arm
             unvalidated = arm != control and decision is not None and decision.claim == "screening"
-            store.note(conn, key, caller, "ship", f"Shipped {arm!r}{', unvalidated' if unvalidated else ''}.")
+            store.add_event(
+                conn, key, caller, "ship", f"Shipped {arm!r}{', unvalidated' if unvalidated else ''}."
+            )
     return _view(runtime, key)
 
 
 def stop(runtime: Runtime, caller: Principal, key: str) -> Study:
     """End the study and serve control. A phase that has no decision yet makes no claim."""
-    with phases.closing(runtime.db, key) as (conn, state):
+    with phases.count_and_lock(runtime.db, key) as (conn, state):
         order.require(state, "stop")
         record, phase, detail = state.record, state.phase, "Ended the study."
         if state.busy and record.job_id is not None:
@@ -228,7 +255,7 @@ def stop(runtime: Runtime, caller: Principal, key: str) -> Study:
                 phase=phase, outcome="no_claim", summary=detail, decided_at=now()
             )
         _finish(conn, state, None)
-        store.note(conn, key, caller, "stop", detail)
+        store.add_event(conn, key, caller, "stop", detail)
     return _view(runtime, key)
 
 
@@ -237,7 +264,7 @@ def _view(runtime: Runtime, key: str) -> Study:
         return get(conn, key)
 
 
-def _prepare(runtime: Runtime, key: str, step: Step, request: PhaseRequest) -> None:
+def _check_phase(runtime: Runtime, key: str, step: Step, request: PhaseRequest) -> None:
     with runtime.db.read() as conn:
         state = store.load(conn, key)
     order.require(state, step)
@@ -245,7 +272,7 @@ def _prepare(runtime: Runtime, key: str, step: Step, request: PhaseRequest) -> N
         phases.require_fresh_upload(runtime, state, request.dataset_id)
 
 
-def _finish(conn: Connection, state: State, serve: str | None) -> None:
+def _finish(conn: Connection, state: StudyState, serve: str | None) -> None:
     phases.close(conn, state, serve)
     layers.release(conn, state.series_id)
     state.record.stage, state.record.pending = "finished", None
@@ -254,23 +281,23 @@ def _finish(conn: Connection, state: State, serve: str | None) -> None:
 def _submit(
     conn: Connection,
     runtime: Runtime,
-    state: State,
+    state: StudyState,
     caller: Principal,
     stage: Literal["tuning", "deciding"],
     request: BaseModel,
 ) -> str:
     job = jobs.submit(conn, runtime.settings, TUNING if stage == "tuning" else DECISION, request)
-    state.record.job_id, state.record.pending = job.id, Pending(stage=stage, caller=caller)
+    state.record.job_id, state.record.pending = job.id, PendingJob(stage=stage, caller=caller)
     return job.id
 
 
-def _source(state: State) -> Source:
+def _source(state: StudyState) -> Source:
     source = state.record.phases[state.phase].source
     assert source is not None
     return source
 
 
-def _tuning_request(conn: Connection, state: State, request: TuneRequest) -> TuningRequest:
+def _tuning_request(conn: Connection, state: StudyState, request: TuneRequest) -> TuningRequest:
     study, rule, pilot = state.record.request, state.record.rule, _source(state)
     asked = request.model_dump(exclude_unset=True, exclude_none=True, exclude={"metric"})
     fields: dict[str, Any] = {"estimators": ["dm", "lm"], "groups": study.groups, "seed": study.seed, **asked}
@@ -290,7 +317,7 @@ def _tuning_request(conn: Connection, state: State, request: TuneRequest) -> Tun
     )
 
 
-def _analysis_request(state: State) -> AnalysisRequest:
+def _analysis_request(state: StudyState) -> AnalysisRequest:
     record, source = state.record, _source(state)
     assert record.rule is not None
     fields: dict[str, Any] = source.model_dump(exclude_none=True)

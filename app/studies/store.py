@@ -18,8 +18,8 @@ from app.base.roles import Principal
 from app.experiments.positions import Positions
 from app.studies.replies import Decision, Event, Stage, Tuned, ValidationPlan
 from app.studies.schemas import Estimator, PhaseName, RuleRequest, StudyRequest
-from mixwell.errors import NotFound
-from mixwell.method.decision.validation import Screening
+from mixwell.errors import Listing, NotFound, Remedy
+from mixwell.method.decision.validation import MainRunSummary
 from mixwell.method.estimation.slopes import SlopeSpec
 from mixwell.method.notice import Notice
 
@@ -30,7 +30,7 @@ studies = Table(
     metadata,
     Column("key", Opaque, primary_key=True),
     Column("series_id", Integer, ForeignKey("series.id"), nullable=False),
-    Column("record", JSON, nullable=False),  # see store.Record, which carries its own format version
+    Column("record", JSON, nullable=False),  # see store.StudyRecord, which carries its own format version
     Column("created_at", Instant, nullable=False, index=True),
 )
 
@@ -57,37 +57,37 @@ class PhaseRecord(BaseModel):
     notices: list[Notice] = []  # that its decision will carry
 
 
-class Pending(BaseModel):
-    """A job whose result the study has not yet taken in."""
+class PendingJob(BaseModel):
+    """A job whose result is not yet stored in the study."""
 
     stage: Literal["tuning", "deciding"]
     caller: Principal
 
 
-class Record(BaseModel):
+class StudyRecord(BaseModel):
     format: Literal[1] = 1
     request: StudyRequest
     phases: dict[PhaseName, PhaseRecord]
     # A job changes the stage only as it succeeds, so one that fails or is cancelled needs no undoing.
     stage: Literal["draft", "pilot", "tuned", "main", "decided", "validation", "finished"] = "draft"
     job_id: str | None = None
-    pending: Pending | None = None
+    pending: PendingJob | None = None
     tuning: Tuned | None = None
     slopes: SlopeSpec = Field(default_factory=SlopeSpec)
     rule: RuleRequest | None = None
-    screening: Screening | None = None
+    screening: MainRunSummary | None = None
     validation: ValidationPlan | None = None
     decisions: dict[PhaseName, Decision] = {}
     shipped: str | None = None
 
 
 @dataclass
-class State:
-    """A study as it was read, with how its pending job stands."""
+class StudyState:
+    """A study's record, and the state of its pending job."""
 
     key: str
     series_id: int
-    record: Record
+    record: StudyRecord
     created_at: datetime
     busy: bool
     failure: str | None  # why the pending job gave no result
@@ -112,39 +112,41 @@ class State:
         return getattr(plan, "clusters", None)
 
 
-def add(conn: Connection, key: str, series_id: int, record: Record) -> None:
+def add(conn: Connection, key: str, series_id: int, record: StudyRecord) -> None:
     fields = {"key": key, "series_id": series_id, "record": record.model_dump(mode="json")}
     conn.execute(insert(studies).values(**fields, created_at=now()))
 
 
-def load(conn: Connection, key: str, lock: bool = False) -> State:
+def load(conn: Connection, key: str, for_update: bool = False) -> StudyState:
     query = select(studies).where(studies.c.key == key)
-    row = conn.execute(query.with_for_update(key_share=True) if lock else query).first()
+    row = conn.execute(query.with_for_update(key_share=True) if for_update else query).first()
     if row is None:
-        raise NotFound(f"There is no study {key[:100]!r}. Check the key; GET /v1/studies lists them.")
+        raise NotFound(
+            f"There is no study {key[:100]!r}.", None, Remedy("Check the key in {}.", Listing("studies"))
+        )
     return from_row(conn, row)
 
 
-def from_row(conn: Connection, row: Row[Any]) -> State:
-    record, busy, failure = Record.model_validate(row.record), False, None
+def from_row(conn: Connection, row: Row[Any]) -> StudyState:
+    record, busy, failure = StudyRecord.model_validate(row.record), False, None
     if record.pending is not None:
         job = conn.execute(select(jobs.c.state, jobs.c.error).where(jobs.c.id == record.job_id)).first()
         busy = job is not None and job.state in OPEN
         failure = None if busy or job is None else job.error or "It was cancelled."
-    return State(row.key, row.series_id, record, row.created_at, busy, failure)
+    return StudyState(row.key, row.series_id, record, row.created_at, busy, failure)
 
 
 @contextmanager
-def changing(db: Database, key: str) -> Iterator[tuple[Connection, State]]:
+def lock(db: Database, key: str) -> Iterator[tuple[Connection, StudyState]]:
     """Lock a study, and save its record afterwards unless that raises."""
     with db.write() as conn:
-        state = load(conn, key, lock=True)
+        state = load(conn, key, for_update=True)
         yield conn, state
         saved = state.record.model_dump(mode="json")
         conn.execute(update(studies).where(studies.c.key == key).values(record=saved))
 
 
-def note(conn: Connection, key: str, caller: Principal, action: str, detail: str) -> None:
+def add_event(conn: Connection, key: str, caller: Principal, action: str, detail: str) -> None:
     who = {"actor": caller.name, "key_id": caller.key_id}
     conn.execute(insert(study_events).values(study=key, at=now(), action=action, detail=detail, **who))
 

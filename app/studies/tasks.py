@@ -1,4 +1,4 @@
-"""A study's jobs. Each hands its result to the study once, and only while the study still waits for it."""
+"""A study's jobs. Each stores its result once, and only while the study still waits for it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,12 +12,12 @@ from app.base.roles import Principal
 from app.studies import phases, store
 from app.studies.replies import DecisionResult, Tuned
 from app.studies.service import DECISION, TUNING, DecisionJob, StudyTuningJob
-from app.studies.store import State
+from app.studies.store import StudyState
 from app.studies.wording import to_decision
 from mixwell.api.tuning_schemas import TuningResult
-from mixwell.errors import Conflict
-from mixwell.method.decision.evidence import apply_rule
-from mixwell.method.decision.validation import Screening
+from mixwell.errors import Conflict, Option, Remedy
+from mixwell.method.decision.rule import apply_rule
+from mixwell.method.decision.validation import MainRunSummary
 from mixwell.method.estimation.results import Analysis
 from mixwell.method.runner import ProgressRange
 
@@ -32,14 +32,11 @@ def tuning(job: JobContext) -> TuningResult:
         if caller is not None:
             facts = {"metric": result.metric, "clusters": result.plan.clusters, "advice": result.advice.text}
             tuned = Tuned.model_validate({**result.best.model_dump(), **facts, "job_id": job.id})
-            state.record.tuning, state.record.slopes, state.record.stage = (
-                tuned,
-                request.tuning.slopes,
-                "tuned",
-            )
+            record = state.record
+            record.tuning, record.slopes, record.stage = tuned, request.tuning.slopes, "tuned"
             within = "" if tuned.rho_within is None else f" between groups and {tuned.rho_within:.3g} within"
             detail = f"The tuning chose rho_t {tuned.rho_t:.3g}{within}, with {tuned.estimator}."
-            store.note(conn, state.key, caller, "tuned", detail)
+            store.add_event(conn, state.key, caller, "tuned", detail)
     return result
 
 
@@ -63,8 +60,8 @@ def decision(job: JobContext) -> DecisionResult:
             phases.close(conn, state)
             state.record.decisions[phase], state.record.stage = decided, "decided"
             if phase == "main":
-                state.record.screening = Screening.of(scopes, analysis)
-            store.note(conn, state.key, caller, "decided", decided.summary)
+                state.record.screening = MainRunSummary.of(scopes, analysis)
+            store.add_event(conn, state.key, caller, "decided", decided.summary)
         stored = state.record.decisions.get(phase)
     if stored is None or stored.job_id != job.id:
         raise Conflict("The study no longer waits for this decision.")
@@ -72,9 +69,11 @@ def decision(job: JobContext) -> DecisionResult:
 
 
 @contextmanager
-def _lock_study_for_result(job: JobContext, key: str) -> Iterator[tuple[Connection, State, Principal | None]]:
-    """Lock the study. The caller who asked is None if the job was cancelled, or has already handed in."""
-    with phases.closing(job.runtime.db, key) as (conn, state):
+def _lock_study_for_result(
+    job: JobContext, key: str
+) -> Iterator[tuple[Connection, StudyState, Principal | None]]:
+    """Lock the study. The caller who asked is None if the job was cancelled, or has stored its result."""
+    with phases.count_and_lock(job.runtime.db, key) as (conn, state):
         record, caller = state.record, None
         if state.busy and record.job_id == job.id and record.pending is not None:
             caller, record.pending = record.pending.caller, None
@@ -92,8 +91,8 @@ def _require_complete(request: DecisionJob, analysis: Analysis, planned: int) ->
     for metric, result in analysis.metrics.items():
         if (missing := sum(arm.missing for arm in result.arms) / analysis.units) > MAX_MISSING:
             raise Conflict(
-                f"{missing:.0%} of the units have no outcome for {metric!r}. Post them and decide again, or "
-                "decide with accept_missing if they will never come."
+                f"{missing:.0%} of the units have no outcome for {metric!r}.",
+                remedy=Remedy("Post them and decide again, or set {}.", Option("accept_missing", True)),
             )
 
 

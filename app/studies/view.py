@@ -13,7 +13,7 @@ from app.experiments import service as experiments
 from app.studies import order, phases, store
 from app.studies.replies import NextStep, Phase, Step, Study, StudySummary
 from app.studies.schemas import PhaseName
-from app.studies.store import TITLES, State, studies
+from app.studies.store import TITLES, StudyState, studies
 from mixwell.errors import Invalid, NotFound
 from mixwell.method.design.library import SCALE
 from mixwell.method.notice import Notice
@@ -62,7 +62,7 @@ def list_studies(conn: Connection, paging: Paging) -> Page[StudySummary]:
     )
 
 
-def _summary(state: State) -> dict[str, Any]:
+def _summary(state: StudyState) -> dict[str, Any]:
     return {
         "key": state.key,
         "arms": state.record.request.arms,
@@ -73,7 +73,7 @@ def _summary(state: State) -> dict[str, Any]:
     }
 
 
-def _phase(conn: Connection, state: State, name: PhaseName) -> Phase:
+def _phase(conn: Connection, state: StudyState, name: PhaseName) -> Phase:
     phase, source = state.record.phases[name], state.record.phases[name].source
     if source is None:
         how = "skipped" if state.stage == "finished" else "waiting"
@@ -94,7 +94,7 @@ def _phase(conn: Connection, state: State, name: PhaseName) -> Phase:
     )
 
 
-def _status(state: State, phase: Phase) -> str:
+def _status(state: StudyState, phase: Phase) -> str:
     decision, shipped, title = state.decision, state.record.shipped, TITLES[phase.name]
     paused = " It is paused." if phase.state == "paused" else ""
     if state.stage in ("main", "validation"):
@@ -115,9 +115,9 @@ def _status(state: State, phase: Phase) -> str:
     }[state.stage]
 
 
-def _next(state: State, phase: Phase) -> list[NextStep]:
+def _next(state: StudyState, phase: Phase) -> list[NextStep]:
     path, decision = f"/v1/studies/{state.key}", state.decision
-    steps = [step for step in _STEPS if order.obstacle(state, step) is None]
+    steps = [step for step in _STEPS if order.refusal(state, step) is None]
     short, waits = (phase.planned_clusters or 2) - phase.clusters, []
     if state.busy:
         waits = [(f"/v1/jobs/{state.record.job_id}?wait=30", "Wait for the job.")]
@@ -129,21 +129,14 @@ def _next(state: State, phase: Phase) -> list[NextStep]:
     if "ship" in steps and (decision is None or decision.winner is None or state.record.shipped is not None):
         steps.remove("ship")
     steps.sort(key=lambda step: step != _recommended(state))
+    calls = {step: order.call(state.key, step) for step in steps}
     return [
         *(NextStep(step="wait", method="GET", path=where, description=words) for where, words in waits),
-        *(
-            NextStep(
-                step=step,
-                method="PUT" if step == "rule" else "POST",
-                path=f"{path}/{step}",
-                description=_STEPS[step],
-            )
-            for step in steps
-        ),
+        *(NextStep(step=s, method=c.method, path=c.path, description=_STEPS[s]) for s, c in calls.items()),
     ]
 
 
-def _recommended(state: State) -> Step | None:
+def _recommended(state: StudyState) -> Step | None:
     """The step to put first, where that is not the first in the usual order."""
     decision, screening = state.decision, state.record.screening
     if state.stage == "tuned" and state.record.rule is None:
@@ -155,13 +148,13 @@ def _recommended(state: State) -> Step | None:
     return "stop" if decision.winner is None else "ship"
 
 
-def _notices(conn: Connection, state: State) -> Iterator[Notice]:
+def _notices(conn: Connection, state: StudyState) -> Iterator[Notice]:
     record, pilot = state.record, state.record.phases["pilot"].source
     if state.failure is not None:
         yield Notice("job_failed", f"The job {record.job_id} gave no result. {state.failure}")
     if record.rule is None or record.tuning is None or pilot is None or state.stage != "tuned":
         return
-    # The last chance to mend the rule, so say what looks like a slip.
+    # The last chance to mend the rule, so point out likely mistakes.
     if not 0.5 <= record.rule.clusters / record.tuning.clusters <= 2:
         sizes = f"{record.tuning.clusters:,} clusters, and the rule plans {record.rule.clusters:,}"
         yield Notice("tuned_for_another_size", f"The design was tuned for {sizes}. Tune again.")

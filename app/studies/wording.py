@@ -7,8 +7,7 @@ from app.base.db.columns import now
 from app.studies.replies import Decision, JudgedArm, JudgedEffect, SegmentDecision
 from app.studies.schemas import Estimator, PhaseName, RuleRequest
 from app.studies.store import TITLES
-from mixwell.method.decision.evidence import Scope
-from mixwell.method.decision.rule import Finding, Verdict
+from mixwell.method.decision.rule import EffectVerdict, SegmentVerdict, Verdict
 from mixwell.method.estimation.results import Analysis
 
 
@@ -29,7 +28,11 @@ def _describe_guardrail(guardrail: GuardrailRequest) -> str:
 
 
 def to_decision(
-    rule: RuleRequest, phase: PhaseName, estimator: Estimator, scopes: Sequence[Scope], analysis: Analysis
+    rule: RuleRequest,
+    phase: PhaseName,
+    estimator: Estimator,
+    scopes: Sequence[SegmentVerdict],
+    analysis: Analysis,
 ) -> Decision:
     common = {
         "phase": phase,
@@ -96,7 +99,7 @@ def _arms(rule: RuleRequest, verdict: Verdict) -> list[JudgedArm]:
     ]
 
 
-def _effect(metric: str, percent: bool, finding: Finding) -> JudgedEffect:
+def _effect(metric: str, percent: bool, finding: EffectVerdict) -> JudgedEffect:
     reason = "The data give no estimate with a standard error. The analysis in the decision's job says why."
     unavailable = reason if finding.estimate is None else None
     return JudgedEffect(metric=metric, percent=percent, unavailable=unavailable, **vars(finding))

@@ -23,7 +23,7 @@ from app.studies.schemas import RuleRequest
 from app.studies.wording import describe_rule, to_decision
 from mixwell.api.tuning_schemas import TuningResult
 from mixwell.errors import Unavailable
-from mixwell.method.decision.evidence import apply_rule
+from mixwell.method.decision.rule import apply_rule
 from mixwell.method.design.build import DesignSpec, build_library
 from mixwell.method.estimation.analysis import analyse
 from mixwell.method.estimation.memory import table_of_units
@@ -59,7 +59,7 @@ def run(seed: int, sessions: int, browse: bool) -> None:
         with _progress(console, "Replaying per video and per session"):
             traffic = Sessions.joined(platform.played)
             plain = {
-                name: _instead(rule, traffic, rho_t, rng)
+                name: _plain_test(rule, traffic, rho_t, rng)
                 for name, rho_t in (("Per video", 0), ("Per session", 1))
             }
         report.curve(console, tuning)
@@ -111,7 +111,7 @@ def _wait(api: httpx.Client, job_id: str, advance: Report) -> Any:
     return job["result"]
 
 
-def _instead(rule: RuleRequest, sessions: Sessions, rho_t: float, rng: np.random.Generator) -> Decision:
+def _plain_test(rule: RuleRequest, sessions: Sessions, rho_t: float, rng: np.random.Generator) -> Decision:
     """What one plain experiment on all the study's sessions would have decided by the same rule."""
     arms = sessions.randomize(build_library(DesignSpec((1.0,) * len(ARMS), (rho_t,))), rng)
     table = table_of_units(ARMS, sessions.session, arms, sessions.watch(arms, rng))

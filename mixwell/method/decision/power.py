@@ -83,10 +83,12 @@ class Trial:
                 "effect",
             )
         least = 2 * self.arms
-        clusters = _first(lambda n: self._curve(n, "closed_form")(size) >= power, least, least, 2, 0)
+        clusters = _smallest_count(lambda n: self._curve(n, "closed_form")(size) >= power, least, least, 2, 0)
         method = self._method(clusters)
         if method == "simulation":  # no finer than its Monte Carlo error
-            clusters = _first(lambda n: self._curve(n, method)(size) >= power, least, clusters, 1.15, 0.02)
+            clusters = _smallest_count(
+                lambda n: self._curve(n, method)(size) >= power, least, clusters, 1.15, 0.02
+            )
         return Sizing(clusters, effect, power, method)
 
     @property
@@ -146,7 +148,9 @@ class Trial:
         return lambda effect: float(ndtr((min(effect, 1e100) + margin) / sd).sum() / _REPLICATIONS)
 
 
-def _first(enough: Callable[[int], bool], least: int, guess: int, step: float, tolerance: float) -> int:
+def _smallest_count(
+    enough: Callable[[int], bool], least: int, guess: int, step: float, tolerance: float
+) -> int:
     """The smallest count from `least` up that is enough: bracket it in steps from `guess`, then bisect."""
     low = high = guess
     while not enough(high):

@@ -5,11 +5,13 @@ must pass on the primary metric and on every guardrail, which needs no further s
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from scipy.stats import t as student
+
+from mixwell.method.estimation.results import Analysis, Effect, Estimator
 
 Direction = Literal["lower", "higher"]
 
@@ -59,7 +61,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ArmEffects:
     """One arm's effects against control; None where the data gave no estimate or no error."""
 
     primary: Estimate | None
@@ -74,8 +76,8 @@ class Rule:
 
 
 @dataclass(frozen=True)
-class Finding:
-    """Where one effect's interval lies against what the rule asks of it."""
+class EffectVerdict:
+    """Whether one effect's interval meets the rule."""
 
     status: Status
     estimate: float | None = None
@@ -83,10 +85,10 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class Judged:
+class ArmVerdict:
     arm: str
-    primary: Finding
-    guardrails: tuple[Finding, ...]
+    primary: EffectVerdict
+    guardrails: tuple[EffectVerdict, ...]
 
     @property
     def status(self) -> Status:
@@ -100,14 +102,58 @@ class Verdict:
 
     outcome: Outcome
     passed: tuple[str, ...]
-    arms: tuple[Judged, ...]
+    arms: tuple[ArmVerdict, ...]
 
     @property
     def winner(self) -> str | None:
         return self.passed[0] if self.passed else None
 
 
-def decide(rule: Rule, evidence: Mapping[str, Evidence], decisions: int = 1) -> Verdict:
+@dataclass(frozen=True)
+class SegmentVerdict:
+    """The verdict on the clusters with one value of the segment, or on all of them if `value` is None."""
+
+    value: str | None
+    clusters: int
+    verdict: Verdict
+
+
+def apply_rule(rule: Rule, analysis: Analysis, estimator: Estimator) -> list[SegmentVerdict]:
+    """The whole first, then each segment. They share the rule's level."""
+    results = {metric: analysis.metrics[metric] for metric in rule.goal.metrics}
+    effects: dict[str | None, dict[str, Sequence[Effect]]] = {
+        None: {metric: result.effects for metric, result in results.items()}
+    }
+    clusters: dict[str | None, int] = {None: analysis.clusters}
+    for metric, result in results.items():
+        for segment in result.segments:
+            if segment.value is not None:
+                effects.setdefault(segment.value, {})[metric] = segment.effects
+                clusters[segment.value] = segment.clusters
+
+    def verdict(found: Mapping[str, Sequence[Effect]]) -> Verdict:
+        evidence = {arm: _arm_effects(rule, found, arm, estimator) for arm in analysis.arms[1:]}
+        return decide(rule, evidence, decisions=len(effects))
+
+    return [SegmentVerdict(value, clusters[value], verdict(found)) for value, found in effects.items()]
+
+
+def _arm_effects(
+    rule: Rule, effects: Mapping[str, Sequence[Effect]], arm: str, estimator: Estimator
+) -> ArmEffects:
+    def estimate(metric: str, percent: bool = False) -> Estimate | None:
+        for effect in effects.get(metric, ()):
+            if (effect.arm, effect.estimator) == (arm, estimator):
+                figure = effect.percent if percent else effect
+                if figure.estimate is not None and figure.se is not None and effect.df is not None:
+                    return Estimate(figure.estimate, figure.se, effect.df)
+        return None
+
+    guardrails = tuple(estimate(guardrail.metric, guardrail.percent) for guardrail in rule.goal.guardrails)
+    return ArmEffects(estimate(rule.goal.metric), guardrails)
+
+
+def decide(rule: Rule, evidence: Mapping[str, ArmEffects], decisions: int = 1) -> Verdict:
     """Judge each arm against control, as one of `decisions` that share the rule's level."""
     level = rule.level / (len(evidence) * decisions)
     arms = tuple(_judge(rule, arm, effects, level) for arm, effects in evidence.items())
@@ -119,10 +165,10 @@ def decide(rule: Rule, evidence: Mapping[str, Evidence], decisions: int = 1) -> 
     return Verdict("keep_control" if ruled_out else "not_enough_evidence", (), arms)
 
 
-def _judge(rule: Rule, arm: str, evidence: Evidence, level: float) -> Judged:
+def _judge(rule: Rule, arm: str, evidence: ArmEffects, level: float) -> ArmVerdict:
     guarded = zip(rule.goal.guardrails, evidence.guardrails, strict=True)
-    guardrails = tuple(_keeps_to(guardrail, effect, level) for guardrail, effect in guarded)
-    return Judged(arm, _improves(rule, evidence.primary, level), guardrails)
+    guardrails = tuple(_judge_guardrail(guardrail, effect, level) for guardrail, effect in guarded)
+    return ArmVerdict(arm, _judge_gain(rule, evidence.primary, level), guardrails)
 
 
 def _interval(effect: Estimate, level: float) -> tuple[float, float]:
@@ -130,20 +176,20 @@ def _interval(effect: Estimate, level: float) -> tuple[float, float]:
     return effect.value - half, effect.value + half
 
 
-def _improves(rule: Rule, effect: Estimate | None, level: float) -> Finding:
+def _judge_gain(rule: Rule, effect: Estimate | None, level: float) -> EffectVerdict:
     if effect is None:
-        return Finding("unclear")
+        return EffectVerdict("unclear")
     interval = _interval(effect, level)
     least, most = sorted(rule.goal.sign * end for end in interval)
     status: Status = "failed" if most <= rule.minimum_effect else "passed" if least > 0 else "unclear"
-    return Finding(status, effect.value, interval)
+    return EffectVerdict(status, effect.value, interval)
 
 
-def _keeps_to(guardrail: Guardrail, effect: Estimate | None, level: float) -> Finding:
+def _judge_guardrail(guardrail: Guardrail, effect: Estimate | None, level: float) -> EffectVerdict:
     if effect is None:
-        return Finding("unclear")
+        return EffectVerdict("unclear")
     low, high = interval = _interval(effect, level)
     if guardrail.at_least <= low and high <= guardrail.at_most:
-        return Finding("passed", effect.value, interval)
+        return EffectVerdict("passed", effect.value, interval)
     outside = high < guardrail.at_least or low > guardrail.at_most
-    return Finding("failed" if outside else "unclear", effect.value, interval)
+    return EffectVerdict("failed" if outside else "unclear", effect.value, interval)

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 from mixwell.errors import Invalid
-from mixwell.method.decision.evidence import apply_rule
 from mixwell.method.decision.power import Trial
-from mixwell.method.decision.rule import Goal, Guardrail, Rule
-from mixwell.method.decision.validation import Screening, needs
+from mixwell.method.decision.rule import Goal, Guardrail, Rule, apply_rule
+from mixwell.method.decision.validation import MainRunSummary, needs
 from mixwell.method.estimation.analysis import analyse
 from mixwell.method.estimation.memory import table_of_units
 from mixwell.method.estimation.options import EstimationOptions
@@ -24,7 +23,7 @@ def screen(segment=None):
     devices = {"device": ["phone" if index % 4 == 0 else "tv" for index in range(2000)]}
     table = table_of_units(["control", "big", "small", "slow"], cluster, arm, outcomes, segments=devices)
     analysis = analyse(table, EstimationOptions(segment=segment), runner=Inline())
-    return Screening.of(apply_rule(RULE, analysis, "dm"), analysis)
+    return MainRunSummary.of(apply_rule(RULE, analysis, "dm"), analysis)
 
 
 def test_each_segment_has_its_own_winner_and_a_share_of_the_level():
@@ -49,5 +48,5 @@ def test_a_small_segment_needs_more_clusters_in_all():
 
 
 def test_an_arm_with_no_gain_needs_a_stated_effect():
-    with pytest.raises(Invalid, match="Give `effect`"):
+    with pytest.raises(Invalid, match="Give effect"):
         needs(RULE, screen(), ["small"], power=0.8)
