@@ -5,8 +5,9 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
+from functools import partial
 from typing import Any
 
 from fastapi import FastAPI
@@ -24,13 +25,14 @@ from app.base.db.engine import Database
 from app.base.jobs import routes as jobs
 from app.base.jobs.driver import drive_jobs
 from app.base.jobs.pool import Pool
+from app.base.jobs.supervisor import local_pool
 from app.base.keys import routes as keys
 from app.base.keys.service import Keyring
 from app.base.logs import configure_logging
 from app.base.periodic import Periodic
 from app.base.runtime import Runtime
 from app.base.settings import Settings, load_settings
-from app.base.startup import local_pool, prepare_server
+from app.base.startup import prepare_server
 from app.base.web import openapi, problems
 from app.base.web.body import BodyBudget
 from app.base.web.gateway import Gateway
@@ -51,7 +53,8 @@ from app.studies import routes as studies
 from app.studies.tasks import HANDLERS as STUDY_JOBS
 from mixwell import __version__
 
-# Routes are matched, and listed in the API reference, in this order.
+# Each module has a `router`. Routes are matched, and listed in the API reference, in this order.
+# It may also have `HANDLERS`, its jobs by kind, and `background(runtime)`, a context manager for its threads.
 _FEATURES = (
     assignment,
     ofrep,
@@ -150,23 +153,28 @@ def _background(runtime: Runtime, keyring: Keyring, snapshots: Snapshots) -> Ite
         stack.enter_context(
             Periodic("housekeeping", housekeeping.EVERY_SECONDS, lambda: housekeeping.keep_house(runtime))
         )
-        stack.enter_context(drive_jobs(runtime, _JOB_HANDLERS))
+        handlers = dict(_JOB_HANDLERS)
+        for feature in _FEATURES:
+            handlers |= getattr(feature, "HANDLERS", {})
+            if hasattr(feature, "background"):
+                stack.enter_context(feature.background(runtime))
+        stack.enter_context(drive_jobs(runtime, handlers))
         yield
 
 
 def _watch_for_shutdown() -> threading.Event:
-    """An event that is set when uvicorn starts to drain, so that long waits can end early."""
+    """An event that is set when the server starts to drain, so that long waits can end early."""
     draining = threading.Event()
-    uvicorns: dict[int, Any] = {
-        number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)
-    }
+    if threading.current_thread() is not threading.main_thread():  # as under a test client: no signals come
+        return draining
 
-    def drain(number: int, frame: object) -> None:
+    def drain(handler: Callable[..., object], *args: object) -> None:
         draining.set()
-        uvicorns[number](number, frame)
+        handler(*args)
 
-    for number in uvicorns:
-        signal.signal(number, drain)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if callable(handler := signal.getsignal(number)):
+            signal.signal(number, partial(drain, handler))
     if parent := multiprocessing.parent_process():  # one of several: do not outlive a parent that was killed
 
         def follow() -> None:

@@ -1,3 +1,5 @@
+"""Probes and Prometheus metrics."""
+
 import asyncio
 import os
 from collections.abc import Iterator
@@ -21,7 +23,7 @@ from mixwell.api.schema import Reply
 from mixwell.errors import Unavailable
 
 router = APIRouter(tags=["Operations"])
-_keyed = APIRouter(route_class=Route)
+_with_key = APIRouter(route_class=Route)
 
 
 class Health(Reply):
@@ -54,7 +56,7 @@ async def readiness(request: Request, response: Response, strict: bool = False) 
     return found
 
 
-@_keyed.get("/metrics", response_class=PlainTextResponse, openapi_extra=allow("read"))
+@_with_key.get("/metrics", response_class=PlainTextResponse, openapi_extra=allow("read"))
 async def metrics(request: Request) -> Response:
     """In Prometheus's text format, summed over this host's API processes."""
     registry = CollectorRegistry()
@@ -66,7 +68,7 @@ async def metrics(request: Request) -> Response:
     return Response(await asyncio.to_thread(generate_latest, registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
-router.include_router(_keyed)
+router.include_router(_with_key)
 
 
 def _readiness(state: State) -> Readiness:

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
-# These narrate their every step at INFO.
-_TALKATIVE = ("alembic", "distributed", "httpx", "tornado", "uvicorn")
+# These libraries log every step at INFO.
+_VERBOSE = ("alembic", "distributed", "httpx", "tornado", "uvicorn")
 
 
 class JsonFormatter(logging.Formatter):
@@ -32,11 +32,11 @@ def configure_logging(level: str) -> None:
     handler.setFormatter(JsonFormatter())
     logging.basicConfig(level=level.upper(), handlers=[handler], force=True)
     logging.captureWarnings(True)
-    for name in _TALKATIVE:
-        adopt(name)
+    for name in _VERBOSE:
+        capture_logger(name)
 
 
-def adopt(name: str) -> None:
+def capture_logger(name: str) -> None:
     """Route a library's warnings through our handler, in place of the one that it installs on import."""
     logger = logging.getLogger(name)
     logger.handlers.clear()

@@ -1,6 +1,5 @@
-"""Get the data folder, the database and the local pool ready, or say in one sentence why not."""
+"""Get the data folder and the database ready, or say in one sentence why not."""
 
-import socket
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -10,13 +9,10 @@ from sqlalchemy.exc import DBAPIError
 
 from app.base.db.engine import Database
 from app.base.db.migrate import migrate
-from app.base.jobs.supervisor import scheduler_node, supervise, worker_nodes
 from app.base.jobs.tls import ensure_certificate, require_certificate
 from app.base.keys.service import ensure_admin
 from app.base.settings import Settings, load_settings
 from mixwell.errors import Invalid, Unavailable
-
-_LOOPBACK = "127.0.0.1"
 
 
 def prepare_folder(folder: Path) -> None:
@@ -62,12 +58,3 @@ def prepare_server(settings: Settings) -> None:
             made = ensure_admin(conn, configured or None)
     if made:  # to standard output, which the log is not
         print(f"Your admin key, shown only this once: {made}", flush=True)
-
-
-@contextmanager
-def local_pool(workers: int | None = None) -> Iterator[str]:
-    """Run a scheduler and workers on this host. Yields the scheduler's address."""
-    with socket.create_server((_LOOPBACK, 0)) as probe:
-        address = f"tls://{_LOOPBACK}:{probe.getsockname()[1]}"
-    with supervise([scheduler_node(address), *worker_nodes(address, _LOOPBACK, workers)]):
-        yield address

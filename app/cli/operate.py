@@ -21,9 +21,9 @@ def serve(
 ) -> None:
     """Migrate the database, then start the API, the dashboard and the worker pool."""
     from app.base.settings import load_settings
-    from app.cli import server as service
+    from app.cli import server
 
-    service.serve(load_settings(), host, port, workers, processes)
+    server.serve(load_settings(), host, port, workers, processes)
 
 
 def scheduler(

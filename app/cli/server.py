@@ -12,11 +12,11 @@ from contextlib import ExitStack, contextmanager, suppress
 import uvicorn
 from uvicorn.supervisors import Multiprocess
 
-from app.base.jobs.supervisor import Node, supervise
+from app.base.jobs.supervisor import Node, local_pool, supervise
 from app.base.jobs.tls import require_certificate
 from app.base.logs import configure_logging
 from app.base.settings import Settings
-from app.base.startup import local_pool, prepare_server
+from app.base.startup import prepare_server
 from mixwell.errors import Invalid
 
 _DRAIN_SECONDS = 20

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, Table
 
 Row = tuple[Any, ...]
 
-_MOST_ROWS = 2048  # SQLite binds at most 32,766 values to a statement
+_MAX_ROWS = 2048  # SQLite binds at most 32,766 values to a statement
 
 
 def bulk_insert(conn: Connection, table: Table, rows: Sequence[Row], replace: Sequence[str] = ()) -> bool:
@@ -28,11 +28,9 @@ def bulk_insert(conn: Connection, table: Table, rows: Sequence[Row], replace: Se
 def _values(conn: Connection, table: Table, rows: Sequence[Row], replace: tuple[str, ...]) -> int:
     # Not executemany: it gives up the GIL for every row, and must win it back from a busy server each time.
     changed = 0
-    for start in range(0, len(rows), _MOST_ROWS):
-        batch = rows[start : start + _MOST_ROWS]
-        size = _round_up(
-            len(batch)
-        )  # repeating a row is harmless, and few sizes mean few statements to compile
+    for start in range(0, len(rows), _MAX_ROWS):
+        batch = rows[start : start + _MAX_ROWS]
+        size = _round_up(len(batch))  # repeating a row is harmless, and few sizes mean few statements
         values = (*chain.from_iterable(batch), *batch[-1] * (size - len(batch)))
         changed += conn.exec_driver_sql(_values_sql(table, size, replace), values).rowcount
     return changed

@@ -1,15 +1,17 @@
 """Transactions on SQLite or PostgreSQL."""
 
 import logging
+import sqlite3
 import threading
 import time
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
-from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, make_url
+from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, func, make_url, select
 from sqlalchemy.dialects import postgresql, sqlite
 
 from mixwell.errors import Invalid, Unavailable
@@ -37,7 +39,7 @@ class Database:
         self.url = url
         self.engine, self._urgent = _create_engine(_parse(url)), _create_engine(_parse(url))
         self.is_sqlite = self.engine.dialect.name == "sqlite"
-        self._turn = threading.Lock()
+        self._write_lock = threading.Lock()
         self._urgent_since: dict[int, float] = {}
         self._listeners: dict[str, list[Callable[[], object]]] = defaultdict(list)
 
@@ -55,7 +57,7 @@ class Database:
 
         `urgent` work is what assignment depends on. It is quick, and has connections of its own.
         """
-        with _reachable(), self._timed(urgent), self._connect(urgent) as conn:
+        with _translate_errors(), self._timed(urgent), self._connect(urgent) as conn:
             if self.is_sqlite:
                 conn.exec_driver_sql("BEGIN")
             else:
@@ -69,7 +71,7 @@ class Database:
         SQLite runs one at a time. PostgreSQL runs many, so lock what you read with `with_for_update`.
         """
         topics: set[str] = set()
-        with _reachable(), self._taking_turns(), self._connect(urgent) as conn:
+        with _translate_errors(), self._sqlite_write_lock(), self._connect(urgent) as conn:
             conn.info["topics"] = topics
             if self.is_sqlite:
                 conn.exec_driver_sql("BEGIN IMMEDIATE")
@@ -102,22 +104,28 @@ class Database:
             self._urgent_since.pop(threading.get_ident(), None)
 
     @contextmanager
-    def _taking_turns(self) -> Iterator[None]:
+    def _sqlite_write_lock(self) -> Iterator[None]:
         # SQLite's own wait is a sleep and retry, in which the busy exposure log would starve other writers.
         if not self.is_sqlite:
             yield
             return
-        if not self._turn.acquire(timeout=_WAIT_SECONDS):
+        if not self._write_lock.acquire(timeout=_WAIT_SECONDS):
             raise Unavailable("The database is busy with a long write. Try again shortly.")
         try:
             yield
         finally:
-            self._turn.release()
+            self._write_lock.release()
 
 
 def announce(conn: Connection, topic: str) -> None:
     """Tell this process's listeners about a change, once the write transaction has committed."""
     conn.info["topics"].add(topic)
+
+
+def serialize(conn: Connection, name: str) -> None:
+    """Wait for other write transactions that gave this name to end. On SQLite they all wait already."""
+    if conn.dialect.name != "sqlite":
+        conn.execute(select(func.pg_advisory_xact_lock(zlib.crc32(name.encode()))))
 
 
 def upsert(conn: Connection, table: Table) -> postgresql.Insert | sqlite.Insert:
@@ -131,7 +139,7 @@ def _shared(url: str) -> Database:
 
 
 @contextmanager
-def _reachable() -> Iterator[None]:
+def _translate_errors() -> Iterator[None]:
     try:
         yield
     except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
@@ -170,5 +178,11 @@ def _create_engine(url: URL) -> Engine:
 
 
 def _configure_sqlite(connection: Any, _record: object) -> None:
+    # Processes that turn a new file to WAL together are refused at once, without SQLite's usual wait.
+    for _ in range(100):
+        with suppress(sqlite3.OperationalError):
+            connection.execute("PRAGMA journal_mode = WAL")
+            break
+        time.sleep(0.01)
     for pragma in _SQLITE_PRAGMAS:
         connection.execute(f"PRAGMA {pragma}")

@@ -6,12 +6,9 @@ from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import func, select
 
-from app.base.db.engine import Database
+from app.base.db.engine import Database, serialize
 from mixwell.errors import Conflict
-
-_LOCK = 0x6D6978  # PostgreSQL advisory lock, for hosts that start together
 
 
 def migrate(db: Database) -> None:
@@ -19,8 +16,7 @@ def migrate(db: Database) -> None:
     config.set_main_option("script_location", str(_folder()).replace("%", "%%"))
     known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
     with db.write() as conn:
-        if not db.is_sqlite:
-            conn.execute(select(func.pg_advisory_xact_lock(_LOCK)))
+        serialize(conn, "migrate")  # hosts may start together
         current = MigrationContext.configure(conn).get_current_revision()
         if current is not None and current not in known:
             raise Conflict(

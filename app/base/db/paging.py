@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-from pydantic import (
-    Field,
-)
+from pydantic import Field
 from sqlalchemy import Column, Connection, Select, and_, or_
 
 from app.base.db.columns import from_micros, to_micros
 from mixwell.api.schema import Reply, Request
-from mixwell.errors import Invalid
+from mixwell.errors import InvalidValue
 
 T = TypeVar("T")
 
@@ -41,7 +39,7 @@ def page(
         try:
             time = from_micros(int(micros))
         except (ValueError, OverflowError):
-            raise Invalid("cursor is not valid: pass the `next` of the page before.", "cursor") from None
+            raise InvalidValue("must be the `next` of the page before.", "cursor") from None
         query = query.where(or_(created < time, and_(created == time, key < last)))
     rows = conn.execute(query.order_by(created.desc(), key.desc()).limit(paging.limit + 1)).all()
     shown, cursor = rows[: paging.limit], None

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 import cloudpickle
 
 from app.base.jobs.tls import security
-from app.base.logs import adopt
+from app.base.logs import capture_logger
 from app.base.settings import Settings
 from mixwell.errors import Invalid, MixwellError, Overloaded, Unavailable
 
@@ -29,7 +29,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 MAX_ATTEMPTS = 3
-_MOST_WAITING = 24  # each holds one of the 40 threads that all routes share
+_MAX_WAITING = 24  # each holds one of the 40 threads that all routes share
 _START_SECONDS = 60
 _CONNECT_SECONDS = 2
 
@@ -50,8 +50,8 @@ class Pool:
             raise Invalid("MIXWELL_SCHEDULER is not set: start the API with `mixwell serve`.")
         self._address, self._certificate = settings.scheduler, settings.certificate
         self._client: Client | None = None
-        self._staffed = threading.Event()
-        self._room = threading.BoundedSemaphore(_MOST_WAITING)
+        self._has_workers = threading.Event()
+        self._wait_slots = threading.BoundedSemaphore(_MAX_WAITING)
         self.workers = 0
 
     def maintain(self) -> None:
@@ -65,7 +65,7 @@ class Pool:
         except (OSError, CancelledError, RuntimeError) as error:
             logger.debug("no connection to the pool: %s", error)
             self.close()
-        (self._staffed.set if self.workers else self._staffed.clear)()
+        (self._has_workers.set if self.workers else self._has_workers.clear)()
 
     def close(self) -> None:
         client, self._client, self.workers = self._client, None, 0
@@ -87,30 +87,30 @@ class Pool:
 
     def call(self, function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
         """Run one function on a worker, ahead of waiting jobs, while a request waits. It may run twice."""
-        with self._waiting():
+        with self._wait_slot():
             return self._run(partial(function, *args, **kwargs))
 
     def map(self, chunk: Callable[[T], R], items: Sequence[T], *, until: float) -> list[R]:
         """The runner of a request that waits: no progress is reported, and nothing is saved for a restart."""
-        with self._waiting(), ThreadPoolExecutor(max(self.workers, 1)) as threads:
+        with self._wait_slot(), ThreadPoolExecutor(max(self.workers, 1)) as threads:
             return list(threads.map(self._run, [partial(chunk, item) for item in items]))
 
     @contextmanager
-    def _waiting(self) -> Iterator[None]:
-        if not self._room.acquire(blocking=False):
-            raise Overloaded(f"{_MOST_WAITING} requests are waiting for the workers. Try again shortly.")
+    def _wait_slot(self) -> Iterator[None]:
+        if not self._wait_slots.acquire(blocking=False):
+            raise Overloaded(f"{_MAX_WAITING} requests are waiting for the workers. Try again shortly.")
         try:
             yield
         finally:
-            self._room.release()
+            self._wait_slots.release()
 
     def _run(self, function: Callable[[], R]) -> R:
-        staffed = partial(self._staffed.wait, _START_SECONDS)
+        has_workers = partial(self._has_workers.wait, _START_SECONDS)
         for _ in range(MAX_ATTEMPTS):
-            if not staffed():
+            if not has_workers():
                 break
             try:
-                result: R = pickle.loads(self.submit(function, priority=10).result(staffed))
+                result: R = pickle.loads(self.submit(function, priority=10).result(has_workers))
                 return result
             except WorkerDied:
                 continue
@@ -121,7 +121,7 @@ class Pool:
     def _connect(self) -> "Client":
         from distributed import Client  # a second of importing that assignment need not wait for
 
-        adopt("distributed")
+        capture_logger("distributed")
         tls = security(self._certificate)
         return Client(self._address, security=tls, timeout=_CONNECT_SECONDS, set_as_default=False)
 

@@ -1,4 +1,4 @@
-"""The record of jobs. Dask stores nothing, so this table is the truth."""
+"""Queue, read and end jobs. Dask stores nothing: the database is the only record."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from app.base.db.paging import Page, Paging, page
 from app.base.jobs.schemas import OPEN, Job, JobSummary, State
 from app.base.jobs.tables import chunks, jobs
 from app.base.settings import Settings
-from mixwell.errors import NotFound, Overloaded
+from mixwell.errors import Listing, NotFound, Overloaded, Remedy
 
 TOPIC = "jobs"
 
@@ -36,7 +36,7 @@ def submit(conn: Connection, settings: Settings, kind: str, request: BaseModel) 
 def get(conn: Connection, job_id: str) -> Job:
     row = conn.execute(select(jobs).where(jobs.c.id == job_id)).first()
     if row is None:
-        raise NotFound(f"There is no job {job_id!r}. GET /v1/jobs lists them.")
+        raise NotFound(f"There is no job {job_id!r}.", remedy=Remedy("See {}.", Listing("jobs")))
     return Job.model_validate(row)
 
 

@@ -5,6 +5,7 @@ Dask workers exit with status 0 when they lose their scheduler, so any exit is f
 
 import logging
 import os
+import socket
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,7 @@ logger = logging.getLogger(__name__)
 
 Node = tuple[str, ...]
 
+_LOOPBACK = "127.0.0.1"
 # Each worker is one core's worth; numerical libraries would otherwise each start a thread per core.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -28,6 +30,15 @@ def worker_nodes(address: str, host: str, count: int | None) -> list[Node]:
     """By default one worker for each core, up to 8."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return [("worker", address, host)] * (count or min(cores or 1, 8))
+
+
+@contextmanager
+def local_pool(workers: int | None = None) -> Iterator[str]:
+    """Run a scheduler and workers on this host. Yields the scheduler's address."""
+    with socket.create_server((_LOOPBACK, 0)) as probe:
+        address = f"tls://{_LOOPBACK}:{probe.getsockname()[1]}"
+    with supervise([scheduler_node(address), *worker_nodes(address, _LOOPBACK, workers)]):
+        yield address
 
 
 @contextmanager
@@ -53,7 +64,8 @@ def supervise(nodes: Sequence[Node]) -> Iterator[None]:
 
 
 def _start(node: Node) -> subprocess.Popen[bytes]:
-    # -P keeps a folder named `app` in the working directory from shadowing ours.
+    # With -P and this process's own path, it imports the same `app`, whatever the working directory holds.
     command = [sys.executable, "-P", "-m", f"{__package__}.node", *node]
+    env = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)}
     # Its own group keeps Ctrl-C away. In its own session, Linux would ignore its niceness.
-    return subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | _ONE_THREAD, process_group=0)
+    return subprocess.Popen(command, stdin=subprocess.PIPE, env=env, process_group=0)

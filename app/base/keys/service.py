@@ -10,15 +10,15 @@ from pydantic import Field
 from sqlalchemy import Boolean, Column, ColumnElement, Connection, Table, Text, select, update
 
 from app.base.db.columns import Instant, Opaque, metadata, new_id, now
-from app.base.db.engine import Database, announce, upsert
+from app.base.db.engine import Database, announce, serialize, upsert
 from app.base.db.mirror import Mirror
 from app.base.db.paging import Page, Paging, page
 from app.base.roles import Principal, Role
 from mixwell.api.schema import Reply, Request, example
-from mixwell.errors import NotFound, Unauthenticated
+from mixwell.errors import Listing, NotFound, Remedy, Unauthenticated
 
 _TOPIC = "keys"
-_SHORT = 16
+_MIN_KEY_LENGTH = 16
 
 
 class KeyRequest(Request):
@@ -74,18 +74,19 @@ def revoke(conn: Connection, key_id: str) -> ApiKey:
     _revoke(conn, api_keys.c.id == key_id)
     row = conn.execute(select(api_keys).where(api_keys.c.id == key_id)).first()
     if row is None:
-        raise NotFound(f"There is no key with the id {key_id!r}. List the keys to find its id.")
+        raise NotFound(f"There is no key with the id {key_id!r}.", remedy=Remedy("See {}.", Listing("keys")))
     return ApiKey.model_validate(row)
 
 
 def ensure_admin(conn: Connection, configured: str | None) -> str | None:
     """Store the configured key in place of the one before. With no key at all, make one and return it."""
+    serialize(conn, _TOPIC)  # of processes that start together, only one makes a key
     request = KeyRequest(role="admin", name="admin")
     if configured is None:
         first = conn.execute(select(api_keys.c.id).limit(1)).first() is None
         return create(conn, request, from_startup=True).key if first else None
-    if len(configured) < _SHORT:
-        logger.warning("MIXWELL_ADMIN_KEY is short enough to guess: use %d or more random characters", _SHORT)
+    if len(configured) < _MIN_KEY_LENGTH:
+        logger.warning("MIXWELL_ADMIN_KEY can be guessed: use %d or more random characters", _MIN_KEY_LENGTH)
     stored = _store(conn, configured, request, from_startup=True)
     if stored.revoked_at is None:
         _revoke(conn, api_keys.c.from_startup, api_keys.c.id != stored.id)

@@ -22,7 +22,6 @@ _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 _FIRST_FIELD = re.compile(rb'\s*\{\s*"(\w+)"\s*:')
 _RECORDS = re.compile(rb"(\xef\xbb\xbf)?\s*\[")
 _PARSE_INLINE_BYTES = 64 * 1024
-_TOO_DEEP = f"The JSON body is nested more than {MAX_NESTING} deep, which is the limit. Flatten it."
 
 
 @dataclass
@@ -101,40 +100,40 @@ def replay(message: Message, receive: Receive) -> Receive:
     return again
 
 
-def parse_json(body: bytes) -> Any:
+def parse_json(body: bytes, what: str = "The body") -> Any:
     """JSON that both databases can store: finite numbers, real text and limited depth."""
     try:
         value = json.loads(body)  # unlike faster parsers, it keeps every digit of a long integer id
+        _check(value, [], what)
     except RecursionError:
-        raise Invalid(_TOO_DEEP) from None
+        raise Invalid(f"{what} is nested past the limit of {MAX_NESTING} levels. Flatten it.") from None
     except json.JSONDecodeError as error:
         where = f"line {error.lineno}, column {error.colno}"
-        raise Invalid(f"The body is not valid JSON at {where}: {error.msg}.") from None
+        raise Invalid(f"{what} is not valid JSON at {where}: {error.msg}.") from None
     except UnicodeDecodeError as error:
-        raise Invalid(f"The body is not UTF-8 at byte {error.start}. Send JSON as UTF-8.") from None
+        raise Invalid(f"{what} is not UTF-8 at byte {error.start}. Send JSON as UTF-8.") from None
     except ValueError:
-        raise Invalid("The body holds a number with thousands of digits. Shorten it.") from None
-    _check(value, [])
+        raise Invalid(f"{what} holds a number with thousands of digits. Shorten it.") from None
     return value
 
 
-def _check(value: object, path: list[int | str]) -> None:
+def _check(value: object, path: list[int | str], what: str) -> None:
     if isinstance(value, str):
         if _NOT_TEXT.search(value):
-            raise _fault(path, "must not contain NUL or a lone surrogate")
+            raise _fault(path, what, "must not contain NUL or a lone surrogate")
     elif isinstance(value, float):
         if not math.isfinite(value):
-            raise _fault(path, "must be a finite number")
+            raise _fault(path, what, "must be a finite number")
     elif isinstance(value, dict | list):
         if len(path) >= MAX_NESTING:
-            raise Invalid(_TOO_DEEP)
+            raise RecursionError
         for step, item in value.items() if isinstance(value, dict) else enumerate(value):
             path.append(step)
-            _check(step, path)
-            _check(item, path)
+            _check(step, path, what)
+            _check(item, path, what)
             path.pop()
 
 
-def _fault(path: list[int | str], rule: str) -> Invalid:
+def _fault(path: list[int | str], what: str, rule: str) -> Invalid:
     field = place(tuple(path))
-    return Invalid(f"{field or 'The body'}: {rule}.", field or None)
+    return Invalid(f"{field or what}: {rule}.", field or None)

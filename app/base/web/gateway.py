@@ -40,7 +40,7 @@ class Gateway:
         frequent = scope["path"].endswith(_FREQUENT) or scope["path"].startswith("/ofrep/")
         token = request_id.set(identifier)
 
-        async def stamped(message: Message) -> None:
+        async def send_with_id(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
                 status = message["status"]
@@ -50,13 +50,13 @@ class Gateway:
         self._in_flight[frequent] += 1
         try:
             app = self._app if self._in_flight[frequent] <= self._max_requests else _busy()
-            await app(scope, receive, stamped)
+            await app(scope, receive, send_with_id)
         except Exception:
             logger.exception("request failed")
             if status:
                 raise  # the server then drops the connection, so a cut-off stream cannot pass for a whole one
             detail = f"The server failed. Its log has the cause under the request id {identifier}."
-            await problem(500, detail)(scope, receive, stamped)
+            await problem(500, detail)(scope, receive, send_with_id)
         finally:
             self._in_flight[frequent] -= 1
             _record(scope, status, perf_counter() - started, log=not frequent or status >= 400)

@@ -31,13 +31,15 @@ _HEADERS = {
     429: {"Retry-After": str(RETRY_SECONDS)},
     503: {"Retry-After": str(RETRY_SECONDS)},
 }
-_MOST_SHOWN = 5
+_CODES = {status: kind.code for kind, status in _STATUSES.items()} | {405: "not_found", 500: "internal"}
+_MAX_FAULTS = 5
 
 
 class ProblemDocument(BaseModel):
     type: str = "about:blank"
     title: str
     status: int
+    code: str = Field(description="The kind of error, for programs: `invalid`, `not_found` and so on.")
     detail: str = Field(description="The cause, the place and the remedy.")
     field: str | None = Field(default=None, description="The field or option at fault, where there is one.")
 
@@ -50,29 +52,26 @@ def headers_for(status: int) -> Mapping[str, str]:
     return _HEADERS.get(status, {})
 
 
-def problem(status: int, detail: str, field: str | None = None) -> Response:
+def problem(status: int, detail: str, field: str | None = None, code: str | None = None) -> Response:
     printable = detail.encode(errors="backslashreplace").decode()
-    body = ProblemDocument(title=HTTPStatus(status).phrase, status=status, detail=printable, field=field)
+    title, code = HTTPStatus(status).phrase, code or _CODES.get(status, errors.Invalid.code)
+    body = ProblemDocument(title=title, status=status, code=code, detail=printable, field=field)
     return Response(body.model_dump_json(exclude_none=True), status, headers_for(status), MEDIA_TYPE)
 
 
-def refusal(error: errors.MixwellError) -> Response:
-    return problem(status_of(error), error.message, error.field)
-
-
-def from_validation(error: RequestValidationError) -> errors.Invalid:
+def _from_validation(error: RequestValidationError) -> errors.Invalid:
     # The first step of a location says only whether it is in the body, the path or the query.
-    faults = [explain(fault, tuple(fault["loc"][1:])) for fault in error.errors()[:_MOST_SHOWN]]
+    faults = [explain(fault, tuple(fault["loc"][1:])) for fault in error.errors()[:_MAX_FAULTS]]
     more = len(error.errors()) - len(faults)
     detail = " ".join(fault.message for fault in faults) + (f" There are {more} more errors." if more else "")
     return errors.Invalid(detail, faults[0].field)
 
 
 async def handle(request: Request, error: Exception) -> Response:
-    if isinstance(error, errors.MixwellError):
-        return refusal(error)
     if isinstance(error, RequestValidationError):
-        return refusal(from_validation(error))
+        error = _from_validation(error)
+    if isinstance(error, errors.MixwellError):
+        return problem(status_of(error), error.message, error.field, error.code)
     if isinstance(error, HTTPException):
         return _from_router(request, error)
     if isinstance(error, ClientDisconnect):

@@ -46,7 +46,7 @@ class Route(APIRoute):
             async with AsyncExitStack() as request.state.cleanup:
                 if not self.body_field and "requestBody" not in (self.openapi_extra or {}):
                     await _refuse_body(request)
-                return await handler(await _Parsed.read(request) if self.body_field else request)
+                return await handler(await _JsonRequest.read(request) if self.body_field else request)
 
         return guarded
 
@@ -74,7 +74,7 @@ class Route(APIRoute):
 
 
 async def _refuse_body(request: Request) -> None:
-    """Or `/start` with {"traffic": 0.01} would start at full traffic without a word."""
+    """Otherwise `/start` with {"traffic": 0.01} would start at full traffic silently."""
     if request.method != "GET" and b"".join((await read_body(request)).split()) not in (b"", b"{}", b"null"):
         raise Invalid("This call takes no body, so none of its fields would apply. Remove it.")
 
@@ -90,14 +90,14 @@ def _query_names(dependant: Dependant) -> Iterator[str]:
         yield from _query_names(inner)
 
 
-class _Parsed(Request):
+class _JsonRequest(Request):
     """A request whose body is already read as JSON, whatever it was labelled: `curl -d` calls it a form."""
 
     raw: bytes
     value: Any
 
     @classmethod
-    async def read(cls, request: Request) -> "_Parsed":
+    async def read(cls, request: Request) -> "_JsonRequest":
         others = [header for header in request.scope["headers"] if header[0] != b"content-type"]
         parsed = cls({**request.scope, "headers": [*others, (b"content-type", b"application/json")]})
         parsed.raw = await read_body(request)

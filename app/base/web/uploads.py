@@ -35,7 +35,7 @@ async def save_upload(request: Request, target: Path) -> tuple[str | None, dict[
                 await run_in_threadpool(file.write, chunk)
             return None, {}
         try:
-            form = _Form(file, options.get(b"boundary", b""))
+            form = _MultipartUpload(file, options.get(b"boundary", b""))
             async for chunk in chunks:
                 await run_in_threadpool(form.parser.write, chunk)
         except FormParserError as error:
@@ -53,7 +53,7 @@ async def receive_file(request: Request, target: Path, options: M) -> tuple[str 
     return filename, validate(model, in_form | in_address)
 
 
-class _Form:
+class _MultipartUpload:
     """Sends a form's one file straight to disk, where Starlette would first spool a copy of its own."""
 
     def __init__(self, file: IO[bytes], boundary: bytes) -> None:
@@ -62,15 +62,15 @@ class _Form:
         self._fields: dict[str, bytearray] = {}
         self._field: bytearray | None = None
         self._filename: str | None = None
-        self._held = 0
+        self._buffered = 0
         self._ended = False
         self.parser = MultipartParser(
             boundary,
             {
                 "on_part_begin": self._headers.clear,
-                "on_header_field": lambda data, start, end: self._hold(self._headers, data[start:end]),
-                "on_header_value": lambda data, start, end: self._hold(self._headers, data[start:end]),
-                "on_header_end": lambda: self._hold(self._headers, b"\n"),
+                "on_header_field": lambda data, start, end: self._buffer(self._headers, data[start:end]),
+                "on_header_value": lambda data, start, end: self._buffer(self._headers, data[start:end]),
+                "on_header_end": lambda: self._buffer(self._headers, b"\n"),
                 "on_headers_finished": self._begin,
                 "on_part_data": self._write,
                 "on_end": self._end,
@@ -102,11 +102,11 @@ class _Form:
         if self._field is None:
             self._file.write(data[start:end])
         else:
-            self._hold(self._field, data[start:end])
+            self._buffer(self._field, data[start:end])
 
-    def _hold(self, buffer: bytearray, data: bytes) -> None:
-        self._held += len(data)
-        if self._held > _MAX_FIELD_BYTES:
+    def _buffer(self, buffer: bytearray, data: bytes) -> None:
+        self._buffered += len(data)
+        if self._buffered > _MAX_FIELD_BYTES:
             raise Invalid(
                 f"The form's fields are over {_MAX_FIELD_BYTES:,} bytes. Name the file's field file."
             )

@@ -1,4 +1,5 @@
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
@@ -86,3 +87,12 @@ def test_a_new_configured_admin_key_revokes_the_old_one_for_good(db, order):
     keyring = service.Keyring(db)
     assert keyring.known("second")
     assert not keyring.known("first")
+
+
+def test_processes_that_start_together_make_one_admin_key(db):
+    def start(_):
+        with db.write() as conn:
+            return service.ensure_admin(conn, None)
+
+    with ThreadPoolExecutor(8) as threads:
+        assert len([key for key in threads.map(start, range(8)) if key]) == 1

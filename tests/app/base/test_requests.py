@@ -123,3 +123,10 @@ def test_a_body_is_refused_where_it_would_be_ignored(sqlite_api):
 def test_a_list_of_bad_items_stops_at_the_first(sqlite_api):
     body = {"arms": ["a", "b"], "library": {"vectors": [[None, None]] * 1000}}
     assert refused(sqlite_api.post("/v1/designs", json=body), 422).count("library.vectors") == 1
+
+
+def test_a_problem_has_a_code(sqlite_server, sqlite_api):
+    with sqlite_server.client("wrong") as stranger:
+        assert stranger.get("/v1/jobs").json()["code"] == "unauthenticated"
+    codes = [sqlite_api.get(f"/v1/{path}").json()["code"] for path in ("jobs/x", "nothing", "jobs?limit=0")]
+    assert codes == ["not_found", "not_found", "invalid"]
