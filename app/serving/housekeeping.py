@@ -22,9 +22,7 @@ _ABANDONED_SECONDS = 24 * 3600
 
 
 def keep_house(runtime: Runtime) -> None:
-    folders = list(
-        job_folders(runtime).glob("*")
-    )  # listed first, so that a job that starts now is not among them
+    folders = list(job_folders(runtime).glob("*"))  # listed first, to leave out a job that starts now
     with runtime.db.read() as conn:
         open_jobs = set(conn.scalars(select(jobs.c.id).where(jobs.c.state.in_(OPEN))))
     left = [folder for folder in folders if folder.name not in open_jobs]

@@ -66,7 +66,7 @@ results = Table(
 
 @dataclass(frozen=True)
 class LogVersion:
-    """Where a log stood just before it was read."""
+    """A log's version just before it was read, and the time then."""
 
     experiment_id: int
     version: int
@@ -74,7 +74,7 @@ class LogVersion:
 
 
 @dataclass(frozen=True)
-class _State:
+class _ResultState:
     experiment: Experiment
     version: int  # the log's
     row: Row[Any] | None  # of `results`, with its job's state, error and finished_at
@@ -97,7 +97,7 @@ def latest(runtime: Runtime, key: str, segment: str | None = None) -> Results:
         experiment = experiments.get(conn, key)
         if segment is not None:
             outline(conn, Source(experiment=experiment.key)).require_segment(segment)
-        state = _state(conn, experiment, segment)
+        state = _read_state(conn, experiment, segment)
     if not state.due(runtime.settings):
         return _reply(state)
     try:
@@ -108,7 +108,7 @@ def latest(runtime: Runtime, key: str, segment: str | None = None) -> Results:
     return _reply(state)
 
 
-def mark(db: Database, key: str) -> LogVersion:
+def current_version(db: Database, key: str) -> LogVersion:
     with db.read() as conn:
         time, experiment = now(), experiments.get(conn, key)
         return LogVersion(experiment.id, store.version(conn, experiment.series_id), time)
@@ -122,7 +122,7 @@ def publish(db: Database, at: LogVersion, segment: str | None, outcome: Analysis
     newer = or_(results.c.version < at.version, results.c.format != FORMAT)
     with db.write() as conn:
         _ensure_row(conn, at.experiment_id, segment)
-        change = update(results).where(_of(at.experiment_id, segment), newer)
+        change = update(results).where(_result_row(at.experiment_id, segment), newer)
         conn.execute(
             change.values(
                 version=at.version, format=FORMAT, computed_at=at.time, analysis=analysis, unavailable=reason
@@ -130,7 +130,7 @@ def publish(db: Database, at: LogVersion, segment: str | None, outcome: Analysis
         )
 
 
-def _of(experiment_id: int, segment: str | None) -> ColumnElement[bool]:
+def _result_row(experiment_id: int, segment: str | None) -> ColumnElement[bool]:
     return and_(results.c.experiment_id == experiment_id, results.c.segment == (segment or ""))
 
 
@@ -139,41 +139,43 @@ def _ensure_row(conn: Connection, experiment_id: int, segment: str | None) -> No
     conn.execute(upsert(conn, results).on_conflict_do_nothing(), row)
 
 
-def _state(conn: Connection, experiment: Experiment, segment: str | None) -> _State:
+def _read_state(conn: Connection, experiment: Experiment, segment: str | None) -> _ResultState:
     job = jobs_table.c
     query = select(results, job.state, job.error, job.finished_at).outerjoin(
         jobs_table, job.id == results.c.job_id
     )
-    row = conn.execute(query.where(_of(experiment.id, segment))).first()
-    return _State(experiment, store.version(conn, experiment.series_id), row)
+    row = conn.execute(query.where(_result_row(experiment.id, segment))).first()
+    return _ResultState(experiment, store.version(conn, experiment.series_id), row)
 
 
-def _schedule(conn: Connection, settings: Settings, experiment: Experiment, segment: str | None) -> _State:
-    """Pollers in every process queue for the row's lock, and all but the first then find a job there."""
+def _schedule(
+    conn: Connection, settings: Settings, experiment: Experiment, segment: str | None
+) -> _ResultState:
+    """Queue one refresh. The row's lock makes every other poller find that job instead of adding one."""
     _ensure_row(conn, experiment.id, segment)
-    conn.execute(select(results.c.version).where(_of(experiment.id, segment)).with_for_update())
-    if not (state := _state(conn, experiment, segment)).due(settings):
+    conn.execute(select(results.c.version).where(_result_row(experiment.id, segment)).with_for_update())
+    if not (state := _read_state(conn, experiment, segment)).due(settings):
         return state
     job = jobs.submit(conn, settings, KIND, AnalysisRequest(experiment=experiment.key, segment=segment))
-    conn.execute(update(results).where(_of(experiment.id, segment)).values(job_id=job.id))
+    conn.execute(update(results).where(_result_row(experiment.id, segment)).values(job_id=job.id))
     # A dashboard left open would otherwise add jobs without end.
     conn.execute(
         delete(jobs_table).where(jobs_table.c.kind == KIND, jobs_table.c.finished_at < now() - _KEEP_JOBS)
     )
-    return _state(conn, experiment, segment)
+    return _read_state(conn, experiment, segment)
 
 
-def _reply(state: _State, trouble: str | None = None) -> Results:
+def _reply(state: _ResultState, reason: str | None = None) -> Results:
     row, analysis, time = state.row, None, None
     if row is not None and row.analysis is not None and row.format == FORMAT:
         analysis, time = ANALYSIS.validate_json(row.analysis), row.computed_at
-    if trouble is None and state.stale and row is not None and row.state in ("failed", "cancelled"):
-        trouble = (
+    if reason is None and state.stale and row is not None and row.state in ("failed", "cancelled"):
+        reason = (
             f"The last refresh did not finish, and will be tried again. {row.error or 'It was cancelled.'}"
         )
-    if trouble is None and analysis is None:
+    if reason is None and analysis is None:
         waiting = "The analysis is being computed. Ask again shortly."
-        trouble = waiting if state.stale else (row and row.unavailable) or "Nothing has been logged yet."
+        reason = waiting if state.stale else (row and row.unavailable) or "Nothing has been logged yet."
     return Results(
         experiment=state.experiment.key,
         analysis=analysis,
@@ -182,5 +184,5 @@ def _reply(state: _State, trouble: str | None = None) -> Results:
         stale=state.stale,
         # A refresh publishes just before its job ends; naming it then would change the ETag once more.
         job_id=row.job_id if state.stale and row is not None and row.state in OPEN else None,
-        unavailable=trouble,
+        unavailable=reason,
     )

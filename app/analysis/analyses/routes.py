@@ -4,6 +4,7 @@ from fastapi import Query, Request, Response
 
 from app.analysis.analyses import results, service
 from app.analysis.analyses.schemas import AnalysisRequest, Results
+from app.analysis.analyses.tasks import HANDLERS as HANDLERS
 from app.base.jobs.schemas import Job
 from app.base.web.caching import NOT_MODIFIED, conditional, etag_of
 from app.base.web.route import UseRuntime, allow, api_router

@@ -15,7 +15,7 @@ from app.experiments import service as experiments
 from app.experiments.designs import service as designs
 from mixwell.api.analysis import analyse_cells, common_metrics, note_left_out, require_other_clusters, resolve
 from mixwell.api.design import Design
-from mixwell.errors import Invalid, TooLarge
+from mixwell.errors import Invalid, Option, Remedy, TooLarge
 from mixwell.method.estimation.options import (
     check_pilot_arms,
     check_size,
@@ -34,15 +34,11 @@ _COMPARE_HERE_CLUSTERS = 100_000  # up to here, finding shared ids takes millise
 def submit(runtime: Runtime, request: AnalysisRequest) -> Job:
     """Refuse now what can be seen to fail. A log's size, and large sets of ids, are checked by the job."""
     with runtime.db.read() as conn:
-        pilot = request.pilot and _pinned(conn, request.pilot)
-        request = _pinned(conn, request.model_copy(update={"pilot": pilot} if pilot else {}))
+        pilot = request.pilot and _pin_phase(conn, request.pilot)
+        request = _pin_phase(conn, request.model_copy(update={"pilot": pilot} if pilot else {}))
         check(conn, runtime.settings, request)
         sizes = [_known_clusters(conn, source) for source in (request, request.pilot) if source is not None]
-    if (
-        pilot is not None
-        and not pilot.different_clusters
-        and all(0 < n <= _COMPARE_HERE_CLUSTERS for n in sizes)
-    ):
+    if pilot and not pilot.different_clusters and all(0 < n <= _COMPARE_HERE_CLUSTERS for n in sizes):
         with runtime.scratch() as folder:
             ours, theirs = (
                 open_source(runtime, source, Inline(), folder).table for source in (request, pilot)
@@ -68,7 +64,7 @@ def check(conn: Connection, settings: Settings, request: AnalysisRequest) -> lis
         try:
             pilot.require_metrics(metrics)
         except Invalid as error:
-            raise Invalid(f"In the pilot: {error.message}", "pilot") from None
+            raise error.within("the pilot", "pilot") from None
         clusters += _known_clusters(conn, request.pilot)
     check_slopes(len(arms), options.slopes)
     check_size(summary_entries(len(arms), options.slopes.basis(len(arms)).shape[1], len(metrics), 1))
@@ -100,8 +96,8 @@ def run_analysis(runtime: Runtime, request: AnalysisRequest, runner: Runner, fol
     return analyse_cells(asked, data, ProgressRange(runner, ready, 1), design, pilot)
 
 
-def _pinned(conn: Connection, source: S) -> S:
-    """A study's key moves on from phase to phase, so a job gets the key of the phase that it means now."""
+def _pin_phase(conn: Connection, source: S) -> S:
+    """Replace a study's key with that of its current phase, which may end before the job runs."""
     if source.experiment is None:
         return source
     return source.model_copy(update={"experiment": experiments.get(conn, source.experiment).key})
@@ -129,7 +125,7 @@ def _check_work(settings: Settings, seconds: float) -> None:
     if seconds > settings.max_job_seconds:
         raise TooLarge(
             f"This analysis would take about {seconds:,.0f} seconds of work, and the limit is "
-            f"{settings.max_job_seconds:,.0f} (MIXWELL_MAX_JOB_SECONDS). Name fewer metrics, or give slopes "
-            "on a few groups or features of the arms.",
+            f"{settings.max_job_seconds:,.0f} (MIXWELL_MAX_JOB_SECONDS).",
             "metrics",
+            Remedy("Name fewer {}, or give {} on a few groups of arms.", Option("metrics"), Option("slopes")),
         )

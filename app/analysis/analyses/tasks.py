@@ -9,36 +9,36 @@ from mixwell.errors import Invalid, TooLarge
 
 
 def analysis(job: JobContext) -> dict[str, Any]:
-    """An analysis that is just what pollers would be given becomes their latest too."""
+    """Run an analysis. One with the default options is also published as the experiment's results."""
     request = AnalysisRequest.model_validate(job.request)
-    mark = None if request.experiment is None else _mark(job, request.experiment)
+    version = None if request.experiment is None else _log_version(job, request.experiment)
     found = service.run_analysis(job.runtime, request, job.runner, job.folder)
     standard = AnalysisRequest(
         experiment=request.experiment or "", segment=request.segment, metrics=request.metrics
     )
-    if mark is not None and request.model_dump() == standard.model_dump():
+    if version is not None and request.model_dump() == standard.model_dump():
         with job.runtime.db.read() as conn:
             whole = set(found.metrics) == set(outline(conn, request).metrics)
         if whole:
-            results.publish(job.runtime.db, mark, request.segment, found)
+            results.publish(job.runtime.db, version, request.segment, found)
     return dict(results.ANALYSIS.dump_python(found, mode="json"))
 
 
 def refresh(job: JobContext) -> dict[str, Any]:
     request = AnalysisRequest.model_validate(job.request)
-    mark, db = _mark(job, request.experiment or ""), job.runtime.db
+    version, db = _log_version(job, request.experiment or ""), job.runtime.db
     try:
         results.publish(
-            db, mark, request.segment, service.run_analysis(job.runtime, request, job.runner, job.folder)
+            db, version, request.segment, service.run_analysis(job.runtime, request, job.runner, job.folder)
         )
     except (Invalid, TooLarge) as error:  # trying again is no use until the log changes
-        results.publish(db, mark, request.segment, error.message)
+        results.publish(db, version, request.segment, error.message)
     return {"experiment": request.experiment}
 
 
-def _mark(job: JobContext, key: str) -> results.LogVersion:
-    """Taken in a chunk, so that a job that resumes keeps the mark of the log that it had already summed."""
-    return job.runner.map(partial(results.mark, job.runtime.db), [key], until=0)[0]
+def _log_version(job: JobContext, key: str) -> results.LogVersion:
+    """Read in a chunk, so that a resumed job keeps the version that it had already summed."""
+    return job.runner.map(partial(results.current_version, job.runtime.db), [key], until=0)[0]
 
 
 HANDLERS: dict[str, Handler] = {service.KIND: analysis, results.KIND: refresh}

@@ -1,4 +1,4 @@
-"""An experiment's logs as cells. Their own database sums them; DuckDB lays the sums side by side."""
+"""An experiment's logs as cells. Their own database sums them; DuckDB pivots the sums into columns."""
 
 import tempfile
 from collections.abc import Sequence
@@ -72,17 +72,12 @@ def reduce_log(database: Database, metrics: Sequence[str], folder: Path, memory:
     with tempfile.TemporaryDirectory(dir=own) as scratch, connect(Path(scratch), memory) as db:
         with database.read() as conn:
             _fetch(conn, db, Path(scratch) / "assigned", _assigned(log), [_TEXT, *[_WHOLE] * 5])
-            _fetch(
-                conn,
-                db,
-                Path(scratch) / "sums",
-                _sums(log, metrics),
-                [_TEXT, _WHOLE, _TEXT, _WHOLE, *[_REAL] * 3],
-            )
+            types = [_TEXT, _WHOLE, _TEXT, _WHOLE, *[_REAL] * 3]
+            _fetch(conn, db, Path(scratch) / "sums", _sums(log, metrics), types)
             _fetch(conn, db, Path(scratch) / "labels", _labels(log), [_TEXT] * 3)
         _choose_clusters(db, log)
         centres, (values, notices) = _centres(db, metrics), _segment_values(db)
-        batches = db.sql(_side_by_side(centres, values)).to_arrow_reader(_FETCHED_ROWS)
+        batches = db.sql(_part_query(centres, values)).to_arrow_reader(_FETCHED_ROWS)
         parts = write_parts((pa.Table.from_batches([batch]) for batch in batches), own, "cells")
         (mismatches,) = one_row(
             db, "SELECT coalesce(sum(mismatches), 0) FROM assigned SEMI JOIN chosen USING (cluster_id)"
@@ -110,7 +105,7 @@ def _assigned(log: Log) -> Query:
 
 
 def _sums(log: Log, metrics: Sequence[str]) -> Query:
-    """Sums about each cell's least value, so that no offset reaches the squares. No exposure, no arm."""
+    """Sums of each value less its cell's minimum. An outcome with no exposure gets a null arm."""
     same_unit = and_(*(outcomes.c[key] == exposures.c[key] for key in ("series_id", "cluster_id", "unit_id")))
     cell = (outcomes.c.cluster_id, exposures.c.arm, outcomes.c.metric)
     units = (
@@ -147,7 +142,7 @@ def _fetch(conn: Connection, db: Engine, path: Path, query: Query, types: Sequen
 
 
 def _choose_clusters(db: Engine, log: Log) -> None:
-    """Whole clusters: one that a time cut in two would show shares that its units never saw."""
+    """Select by first exposure. Cutting a cluster at a time would give it the wrong arm shares."""
     bounds = [
         f"min(first_at) {sign} {to_micros(time)}"
         for sign, time in ((">=", log.since), ("<", log.until))
@@ -182,7 +177,7 @@ def _segment_values(db: Engine) -> tuple[dict[str, tuple[str, ...]], list[Notice
     ]
 
 
-def _side_by_side(centres: dict[str, float], values: dict[str, tuple[str, ...]]) -> str:
+def _part_query(centres: dict[str, float], values: dict[str, tuple[str, ...]]) -> str:
     """The query that gives the columns of a part."""
     measures, codes = ["cluster_id", "arm"], ["cluster_id"]
     columns = ["cluster_id", "arm::SMALLINT AS arm", "assigned", 'library_row AS "row"']

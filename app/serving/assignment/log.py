@@ -20,11 +20,8 @@ class ExposureLog:
     """Used from the event loop only. One thread does the writing."""
 
     def __init__(self, db: Database, settings: Settings) -> None:
-        self._db, self._timeout, self._limit = (
-            db,
-            settings.log_timeout_seconds,
-            settings.max_waiting_exposures,
-        )
+        self._db = db
+        self._timeout, self._limit = settings.log_timeout_seconds, settings.max_waiting_exposures
         self._thread = ThreadPoolExecutor(1, "exposure-log")
         self._batch = ExposureBatch()
         self._waiters: list[asyncio.Future[bool]] = []
@@ -70,7 +67,7 @@ class ExposureLog:
         self._writer = None
 
     def _give_up(self, waiters: list[asyncio.Future[bool]]) -> None:
-        """Playback must not wait on a database that hangs, and nor must those queued behind this commit."""
+        """Answer "not logged" to this commit's callers and those behind them, as the database is hanging."""
         self._overdue = True
         _answer(waiters, False)
         _answer(self._waiters, False)
@@ -79,7 +76,7 @@ class ExposureLog:
         try:
             with self._db.write(urgent=True) as conn:
                 write_exposures(conn, batch)
-        except Exception as error:  # whatever it was, arms must still go out
+        except Exception as error:  # callers get their arms whatever the error
             if not self._failing:
                 logger.error(
                     "exposures are not being logged: %s", error, exc_info=not isinstance(error, Unavailable)

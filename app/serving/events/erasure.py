@@ -1,4 +1,4 @@
-"""Deleting from the log. Clusters go whole, because the shares of what is left of one would be wrong."""
+"""Deleting from the log. Clusters are deleted whole, since part of one would have the wrong arm shares."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,7 @@ _CLUSTERS_AT_ONCE = 1_000  # short transactions, so that logging goes on between
 
 def erase_clusters(conn: Connection, request: ErasureRequest) -> Erased:
     counts: Counter[str] = Counter()
-    for series_id in _logs(conn, request.experiment):
+    for series_id in _series_ids(conn, request.experiment):
         counts += _delete(conn, series_id, request.cluster_ids, _END_OF_TIME)
     return Erased(**counts)
 
@@ -30,17 +30,17 @@ def erase_older(db: Database, cutoff: datetime | None, key: str | None = None) -
     """Delete the clusters that have had no exposure or outcome since `cutoff`; with no cutoff, all."""
     cutoff = cutoff or _END_OF_TIME
     with db.read() as conn:
-        series_ids = _logs(conn, key)
+        series_ids = _series_ids(conn, key)
     counts: Counter[str] = Counter()
     for series_id, time in product(series_ids, _TIMES.values()):
-        for quiet in _quiet_clusters(db, series_id, time, cutoff):
+        for inactive in _inactive_clusters(db, series_id, time, cutoff):
             with db.write() as conn:
-                active = _active(conn, series_id, quiet, cutoff)
-                counts += _delete(conn, series_id, [name for name in quiet if name not in active], cutoff)
+                active = _active(conn, series_id, inactive, cutoff)
+                counts += _delete(conn, series_id, [name for name in inactive if name not in active], cutoff)
     return Erased(**counts)
 
 
-def _logs(conn: Connection, key: str | None) -> Sequence[int]:
+def _series_ids(conn: Connection, key: str | None) -> Sequence[int]:
     if key is None:
         return conn.scalars(select(log_versions.c.series_id).order_by(log_versions.c.series_id)).all()
     experiment = experiments.get(conn, key)
@@ -57,25 +57,19 @@ def _active(conn: Connection, series_id: int, cluster_ids: Sequence[str], cutoff
     return active
 
 
-def _quiet_clusters(
+def _inactive_clusters(
     db: Database, series_id: int, time: Column[datetime], cutoff: datetime
 ) -> Iterator[Sequence[str]]:
     c, last = time.table.c, ""
-    query = (
-        select(c.cluster_id)
-        .where(c.series_id == series_id)
-        .group_by(c.cluster_id)
-        .having(func.max(time) < cutoff)
-    )
+    query = select(c.cluster_id).where(c.series_id == series_id).group_by(c.cluster_id)
+    query = query.having(func.max(time) < cutoff).order_by(c.cluster_id).limit(_CLUSTERS_AT_ONCE)
     while True:
         with db.read() as conn:
-            quiet = conn.scalars(
-                query.where(c.cluster_id > last).order_by(c.cluster_id).limit(_CLUSTERS_AT_ONCE)
-            ).all()
-        if not quiet:
+            inactive = conn.scalars(query.where(c.cluster_id > last)).all()
+        if not inactive:
             return
-        yield quiet
-        last = quiet[-1]
+        yield inactive
+        last = inactive[-1]
 
 
 def _delete(conn: Connection, series_id: int, cluster_ids: Sequence[str], cutoff: datetime) -> Counter[str]:

@@ -19,8 +19,8 @@ def record_exposures(db: Database, key: str, posted: list[Exposure]) -> Exposure
     batch, received = store.ExposureBatch(), now()
     with db.read() as conn:
         history = History(conn, key)
-        judges = [_judge(history, exposure, index) for index, exposure in enumerate(posted)]
-    for exposure, snapshot in zip(posted, judges, strict=True):
+        snapshots = [_snapshot_for(history, exposure, index) for index, exposure in enumerate(posted)]
+    for exposure, snapshot in zip(posted, snapshots, strict=True):
         if snapshot.enrols(exposure.cluster_id):
             _add(batch, snapshot, exposure, to_micros(as_utc(exposure.exposed_at or received)))
     with db.write() as conn:
@@ -56,7 +56,7 @@ def record_file(runtime: Runtime, key: str, path: Path, options: OutcomeOptions)
     return OutcomesReply(accepted=file.rows, notices=list(file.notices))
 
 
-def _judge(history: History, exposure: Exposure, index: int) -> Snapshot:
+def _snapshot_for(history: History, exposure: Exposure, index: int) -> Snapshot:
     """The snapshot of its revision; else the one in force when it happened; else the current one."""
     if exposure.revision is None:
         at = exposure.exposed_at

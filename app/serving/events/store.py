@@ -42,12 +42,8 @@ class ExposureBatch:
         segments: Mapping[str, str] | None,
     ) -> None:
         """`drawn` is what the snapshot's `assign` gave for these units."""
-        series, experiment, revision, (row, arms) = (
-            snapshot.series_id,
-            snapshot.experiment_id,
-            snapshot.revision,
-            drawn,
-        )
+        series, experiment, revision = snapshot.series_id, snapshot.experiment_id, snapshot.revision
+        row, arms = drawn
         self.series.add(series)
         self.rows += [
             (series, cluster_id, unit_id, experiment, revision, row, arm, micros, None)

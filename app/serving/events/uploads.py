@@ -18,23 +18,15 @@ from mixwell.data.files.options import FileLimits, UnitOptions
 from mixwell.data.files.reader import querying, read_table
 from mixwell.data.files.rosters import unit_columns
 from mixwell.data.files.table import Column, Table
-from mixwell.errors import Invalid
+from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.limits import MAX_ID_BYTES
 from mixwell.method.notice import Notice
 
 BATCH = 20_000
 
 # What an export of exposures has besides ids. Outcomes are often typed in beside them.
-_NOT_OUTCOMES = (
-    "arm",
-    "servedarm",
-    "phase",
-    "revision",
-    "probability",
-    "libraryrow",
-    "exposedat",
-    "receivedat",
-)
+_NOT_OUTCOMES = {"arm", "servedarm", "phase", "revision", "probability", "libraryrow"}
+_NOT_OUTCOMES |= {"exposedat", "receivedat"}
 
 
 class OutcomeOptions(UnitOptions):
@@ -69,9 +61,9 @@ def read_outcomes(
         ids = f"{id_sql(table, cluster)} AS cluster_id, {id_sql(table, unit)} AS unit_id, line"
         is_long = {"metric", "value"} <= {fold(column.name) for column in table.columns}
         if is_long and not options.metric:
-            values = _long(db, table, notices)
+            values = _long_columns(db, table, notices)
         else:
-            values = _wide(db, table, options, [cluster, unit], known, notices)
+            values = _wide_columns(db, table, options, [cluster, unit], known, notices)
         db.execute(
             f"CREATE VIEW given AS FROM (SELECT {ids}, {values} FROM {table.sql()}) WHERE value IS NOT NULL"
         )
@@ -86,7 +78,7 @@ def read_outcomes(
     return OutcomeFile(target, rows, (*table.notices, *notices))
 
 
-def _long(db: Engine, table: Table, notices: list[Notice]) -> str:
+def _long_columns(db: Engine, table: Table, notices: list[Notice]) -> str:
     names = table.named("metric", "metric")
     notices += check_ids(db, table, names, "metric")
     _check_count(one_row(db, f"SELECT count(DISTINCT {id_sql(table, names)}) FROM {table.sql()}")[0])
@@ -95,7 +87,7 @@ def _long(db: Engine, table: Table, notices: list[Notice]) -> str:
     return f"{id_sql(table, names)} AS metric, {numbers.usable[0].sql} AS value"
 
 
-def _wide(
+def _wide_columns(
     db: Engine,
     table: Table,
     options: OutcomeOptions,
@@ -103,15 +95,14 @@ def _wide(
     known: Sequence[str],
     notices: list[Notice],
 ) -> str:
-    others = (
-        []
-        if options.metric
-        else [c for c in table.columns if fold(c.name) in _NOT_OUTCOMES or c.name.startswith("segment_")]
-    )
+    exported = [c for c in table.columns if fold(c.name) in _NOT_OUTCOMES or c.name.startswith("segment_")]
+    others = [] if options.metric else exported
     numbers = find_numbers(db, table, options.metric, [*ids, *others])
     if numbers.doubts:  # a batch is stored whole or not at all
         doubt = numbers.doubts[0]
-        raise Invalid(f"{doubt} To store only other columns, name them in the option metric.", doubt.field)
+        own = doubt.remedy or Remedy("")
+        advice = f"{own.template} To store only other columns, name them in {{}}.".lstrip()
+        raise Invalid(doubt.cause, doubt.field, Remedy(advice, *own.parts, Option("metric")))
     notices += numbers.notices
     if not numbers.usable:
         columns = listed(column.name for column in table.columns)

@@ -173,10 +173,10 @@ def test_refreshes_are_spaced_failures_retried_and_old_jobs_dropped(idle):
 
 
 def test_a_full_queue_does_not_stop_the_last_analysis_being_served(idle):
-    old = results.mark(idle.db, "e")
+    old = results.current_version(idle.db, "e")
     with idle.db.write() as conn:
         store.touch(conn, [experiments.get(conn, "e").series_id])
-    results.publish(idle.db, results.mark(idle.db, "e"), None, simulate(1, clusters=40).analyse())
+    results.publish(idle.db, results.current_version(idle.db, "e"), None, simulate(1, clusters=40).analyse())
     results.publish(idle.db, old, None, simulate(1, clusters=20).analyse())  # a slow job of an earlier log
     with idle.db.write() as conn:
         store.touch(conn, [experiments.get(conn, "e").series_id])
