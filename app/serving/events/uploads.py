@@ -101,7 +101,7 @@ def _wide_columns(
     if numbers.doubts:  # a batch is stored whole or not at all
         doubt = numbers.doubts[0]
         own = doubt.remedy or Remedy("")
-        advice = f"{own.template} To store only other columns, name them in {{}}.".lstrip()
+        advice = f"{own.template} To store only other columns, name them in the option {{}}.".lstrip()
         raise Invalid(doubt.cause, doubt.field, Remedy(advice, *own.parts, Option("metric")))
     notices += numbers.notices
     if not numbers.usable:
