@@ -12,9 +12,8 @@ import pyarrow.parquet as pq
 
 from benchmarks.report import Figure, at_least, at_most
 from benchmarks.simulated_cells import ARMS, BETA, DELTA, equal_design
-from mixwell.data.memory import reduce_arrow
+from mixwell.data.loaded import load_cells
 from mixwell.data.options import parse_options
-from mixwell.data.reduce import reduce_file
 from mixwell.method.arrays import Floats
 from mixwell.method.estimation.analysis import analyse
 from mixwell.method.estimation.cells import CellTable
@@ -32,9 +31,7 @@ def run(quick: bool) -> Iterable[Figure]:
     frame, label = rows.to_pandas(), f"{count:,} shuffled rows, 3 arms"
     fit_peer(with_regressors(frame[:5000]))  # so that its imports and compiling are not timed
 
-    ours, found = fastest(
-        lambda: lm(reduce_arrow(rows, cluster="cluster", arm="arm", control="control", metrics=["y"]))
-    )
+    ours, found = fastest(lambda: from_file(frame))
     preparing, prepared = fastest(lambda: with_regressors(frame))
     fitting, wanted = fastest(lambda: fit_peer(prepared))
     yield Figure(
@@ -78,10 +75,10 @@ def lm(table: CellTable) -> Floats:
     return np.array([(row.estimate, row.se) for row in effects if row.estimator == "lm"], dtype=np.float64)
 
 
-def from_file(path: Path) -> Floats:
+def from_file(path: object) -> Floats:
     with tempfile.TemporaryDirectory() as folder:
         options = parse_options({"cluster": "cluster", "arm": "arm", "control": "control", "metric": ["y"]})
-        return lm(reduce_file(path, options, Path(folder)).table)
+        return lm(load_cells(path, options, Path(folder)).table)
 
 
 def with_regressors(frame: Any) -> Any:

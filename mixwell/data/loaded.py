@@ -1,20 +1,27 @@
-"""Cells that are ready to analyse, with what was noticed while reading them."""
+"""From a path or a data frame to cells that are ready to analyse."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from mixwell.data.files.engine import connect, files, one_row
-from mixwell.data.files.options import DEFAULT_LIMITS
-from mixwell.data.parts import ParquetPart, gone
+import pyarrow as pa
+
+from mixwell.data.files.engine import connect, one_row
+from mixwell.data.files.options import DEFAULT_LIMITS, FileLimits
+from mixwell.data.options import DatasetOptions
+from mixwell.data.parts import ArrowPart, text_ids
+from mixwell.data.reduce import reduce_data
 from mixwell.method.design.library import Library
-from mixwell.method.estimation.cells import CellTable
+from mixwell.method.estimation.cells import CellTable, Part
 from mixwell.method.notice import Notice
 from mixwell.method.runner import Runner
 
 
 @dataclass(frozen=True)
 class LoadedCells:
+    """Cells, with their design if it is known, and what was noticed while reading them."""
+
     table: CellTable
     library: Library | None = None
     design_id: str | None = None
@@ -22,24 +29,33 @@ class LoadedCells:
     mismatches: int = 0  # units that were served another arm than the recipe's
 
 
+def load_cells(
+    data: object,
+    options: DatasetOptions,
+    folder: Path,
+    runner: Runner | None = None,
+    limits: FileLimits = DEFAULT_LIMITS,
+) -> LoadedCells:
+    """The cells of a path or a data frame, for use in this process. Progress runs from 0 to 1.
+
+    Cells that do not fit in memory go to `folder`, which must be theirs alone and outlive them.
+    """
+    reduced = reduce_data(data, options, folder, runner, limits, store=False)
+    return LoadedCells(reduced.table, notices=reduced.notices)
+
+
 def shared_clusters(first: CellTable, second: CellTable, runner: Runner, folder: Path) -> int:
-    """How many cluster ids two opened sources have in common."""
-    (shared,) = runner.map(partial(_count_shared, folder), [(_paths(first), _paths(second))], until=1)
+    """How many cluster ids two tables have in common."""
+    (shared,) = runner.map(partial(_count_shared, folder), [(first.parts, second.parts)], until=1)
     return shared
 
 
-def _paths(table: CellTable) -> list[Path]:
-    paths = [part.path for part in table.parts if isinstance(part, ParquetPart)]
-    if len(paths) != len(table.parts):
-        raise TypeError("only stored parts keep their cluster ids")
-    return paths
-
-
-def _count_shared(folder: Path, sides: tuple[list[Path], list[Path]]) -> int:
-    if not all(path.exists() for side in sides for path in side):
-        raise gone()
-    first, second = (
-        f"SELECT cluster_id FROM read_parquet({files(*side)}, union_by_name = true)" for side in sides
-    )
+def _count_shared(folder: Path, sides: tuple[Sequence[Part], Sequence[Part]]) -> int:
     with connect(folder, DEFAULT_LIMITS.memory) as db:
-        return int(one_row(db, f"SELECT count(*) FROM ({first} INTERSECT {second})")[0])
+        for side, parts in zip("ab", sides, strict=True):
+            db.execute(f"CREATE TEMP TABLE {side} (id VARCHAR)")
+            for part in parts:
+                if not isinstance(part, ArrowPart):
+                    raise TypeError("these parts have no cluster ids")
+                db.from_arrow(pa.table({"id": text_ids(part.read(["cluster_id"]))})).insert_into(side)
+        return int(one_row(db, "SELECT count(*) FROM (FROM a INTERSECT FROM b)")[0])

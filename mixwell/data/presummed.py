@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mixwell.data.collapse import choose_centre
+from mixwell.data.builder import choose_centre
 from mixwell.data.files.engine import Engine, one_row
 from mixwell.data.files.names import fold, listed, matches, quote_value
 from mixwell.data.files.numbers import Numbers, find_numbers

@@ -8,11 +8,11 @@ from pydantic import BaseModel, Field
 from mixwell.data import roles
 from mixwell.data.files.engine import Engine
 from mixwell.data.files.options import FileLimits
-from mixwell.data.files.reader import querying
 from mixwell.data.files.table import Table
+from mixwell.data.frames import querying
 from mixwell.data.options import DatasetOptions
 from mixwell.data.plan import make_plan
-from mixwell.data.reduce import read_file
+from mixwell.data.reduce import read_data
 from mixwell.errors import Invalid
 from mixwell.method.notice import Notice
 
@@ -47,7 +47,7 @@ def preview_file(path: Path, options: DatasetOptions, folder: Path, limits: File
     """What would be refused comes back as the `problem`, beside all that was learnt before it."""
     preview = Preview()
     try:
-        table = read_file(path, options, folder, limits)
+        table = read_data(path, options, folder, limits)
         with querying(table, folder, limits) as db:
             preview = _look(db, table, options)
             plan = make_plan(db, table, options)

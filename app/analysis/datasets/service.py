@@ -18,7 +18,7 @@ from mixwell.data.files.names import quote_value
 from mixwell.data.options import DatasetOptions
 from mixwell.data.parts import Manifest
 from mixwell.data.preview import Preview, preview_file
-from mixwell.data.reduce import Reduced, reduce_file
+from mixwell.data.reduce import Reduced, reduce_data
 from mixwell.errors import NotFound
 from mixwell.method.notice import Notice
 
@@ -74,7 +74,7 @@ def create(runtime: Runtime, path: Path, options: DatasetOptions, name: str | No
     folder.parent.mkdir(exist_ok=True)
     with runtime.scratch() as scratch:
         limits = runtime.settings.file_limits
-        reduced = reduce_file(path, options, scratch / "cells", runtime.pool, limits)
+        reduced = reduce_data(path, options, scratch / "cells", runtime.pool, limits)
         shutil.move(scratch / "cells", folder)
     try:
         with runtime.db.write() as conn:

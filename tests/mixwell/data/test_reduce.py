@@ -3,14 +3,11 @@ import random
 import numpy as np
 import pyarrow as pa
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from mixwell.data import parts
+from mixwell.data import builder, parts, plan
 from mixwell.data import reduce as reducing
 from mixwell.data.loaded import shared_clusters
-from mixwell.data.memory import reduce_arrow
-from mixwell.errors import Conflict, Invalid
+from mixwell.errors import Conflict
 from mixwell.method.runner import Inline
 from tests.mixwell.data.files.samples import cells_by_hand, codes, parquet, reduce, stored_cells, text
 
@@ -30,8 +27,9 @@ def simulated(clusters=60, offset=0.0):
 @pytest.fixture
 def small_pieces(monkeypatch):
     """Several slices, buckets, batches and parts, with one cluster larger than any of them."""
-    monkeypatch.setattr(reducing, "ROWS_PER_BUCKET", 200)
-    monkeypatch.setattr(reducing, "_VALUES_PER_BATCH", 150)
+    monkeypatch.setattr(reducing._Reduction, "rows_at_once", 450)
+    monkeypatch.setattr(builder, "SORTED_UP_TO", 50)
+    monkeypatch.setattr(plan, "SORTED_UP_TO", 50)
     monkeypatch.setattr(parts, "_CELLS_PER_PART", 12)
 
 
@@ -50,14 +48,16 @@ def test_cells_match_sums_by_hand_however_the_work_is_split(tmp_path, small_piec
     assert {path.suffix for path in table.parts[0].path.parent.iterdir()} == {".parquet"}
 
 
-def test_row_order_and_format_change_no_bit(tmp_path, small_pieces):
+def test_row_order_and_format_change_only_the_rounding(tmp_path, small_pieces):
     rows = simulated()
     shuffled = random.Random(1).sample(rows, len(rows))
     typed = pa.table(list(zip(*shuffled, strict=True)), names=HEADER)
     first, second = (
         stored_cells(reduce(tmp_path, form).table) for form in (text(HEADER, rows), parquet(typed))
     )
-    assert list(first.items()) == list(second.items())
+    assert first.keys() == second.keys()
+    for key, cell in first.items():
+        assert second[key] == {name: pytest.approx(sums, rel=1e-12, abs=1e-12) for name, sums in cell.items()}
 
 
 def test_an_offset_of_1e12_costs_only_what_the_inputs_lost(tmp_path):
@@ -112,46 +112,3 @@ def test_cells_of_a_newer_format_are_refused(tmp_path):
     manifest = reduce(tmp_path, text()).manifest
     with pytest.raises(Conflict, match="newer"):
         manifest.model_copy(update={"format": parts.FORMAT + 1}).table(tmp_path)
-
-
-@given(
-    st.lists(
-        st.tuples(st.integers(0, 12), st.sampled_from("cab"), st.none() | st.integers(-9, 9)), max_size=40
-    ),
-    st.sampled_from([int, str, lambda number: number - 10**12]),
-)
-def test_rows_in_memory_match_sums_by_hand(units, as_id):
-    rows = [(as_id(cluster), arm, y) for cluster, arm, y in [(0, "c", 1), *units]]
-    arrow = pa.table(list(zip(*rows, strict=True)), names=HEADER[:3])
-    arrow = pa.concat_tables([arrow[:3], arrow[3:]])
-    table = reduce_arrow(arrow, cluster="cluster", arm="arm", control="c", metrics=["y"])
-    cells = table.parts[0].load(["y"])
-    y, ids = cells.metrics["y"], list(dict.fromkeys(row[0] for row in rows))
-    ids = sorted(ids) if as_id is int and max(ids) < len(rows) else ids
-    assert cells_by_hand(HEADER[:3], rows) == {
-        (ids[j], table.arms[cells.arm[i]]): {
-            "assigned": cells.assigned[i],
-            "y": (y.n[i], y.total[i] + y.n[i] * y.centre, y.m2[i]),
-        }
-        for i, j in enumerate(cells.cluster)
-    }
-
-
-@pytest.mark.parametrize(
-    ("change", "words"),
-    [
-        ({"cluster": [None]}, "nulls"),
-        ({"arm": ["a"]}, "No arm"),
-        ({"y": ["x"]}, "numbers"),
-        ({"y": [np.inf]}, "infinite"),
-    ],
-)
-def test_bad_rows_in_memory_are_refused(change, words):
-    with pytest.raises(Invalid, match=words):
-        reduce_arrow(
-            pa.table({"cluster": [1], "arm": ["c"], "y": [1]} | change),
-            cluster="cluster",
-            arm="arm",
-            control="c",
-            metrics=["y"],
-        )

@@ -1,0 +1,133 @@
+"""Data frames as tables, so that they get the same roles, checks and notices as files.
+
+pandas and Polars are never imported here: a caller who passes one of their frames has done that.
+"""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mixwell.data.files import reader
+from mixwell.data.files.engine import Engine
+from mixwell.data.files.options import FileLimits, ReadOptions
+from mixwell.data.files.table import Table, check_width
+from mixwell.errors import Invalid
+
+_ROWS_PER_BATCH = 250_000  # DuckDB shares batches among its threads
+
+
+@dataclass(frozen=True)
+class FrameTable(Table):
+    """Rows in memory, which `querying` shows to DuckDB as `frame`."""
+
+    rows: pa.Table = field(default=None, repr=False)
+
+    def sql(self, start: int = 0, stop: int | None = None) -> str:
+        span = "" if stop is None else f" LIMIT {stop - start} OFFSET {start}"
+        skipped = ", ".join(map(str, self.options.skip_lines))
+        rows = f"(FROM frame{span})"
+        return f"(FROM {rows} WHERE line NOT IN ({skipped}))" if skipped else rows
+
+
+@contextmanager
+def querying(table: Table, folder: Path, limits: FileLimits) -> Iterator[Engine]:
+    """An engine for queries on a file's or a frame's table."""
+    with reader.querying(table, folder, limits) as db:
+        if isinstance(table, FrameTable):
+            db.execute("SET disabled_optimizers = 'filter_pushdown'")  # Arrow compares NaN by other rules
+            db.register("frame", table.rows)
+        yield db
+
+
+def read_frame(data: Any, options: ReadOptions, folder: Path, limits: FileLimits) -> Table:
+    """A frame as a table. A stream, which may be larger than memory, is first written under `folder`."""
+    if _is(data, "polars", "LazyFrame"):
+        data = data.collect()
+    if _is(data, "pandas", "DataFrame"):
+        data = _from_pandas(data)
+    elif _is(data, "polars", "DataFrame"):
+        data = _from_polars(data)
+    elif not hasattr(data, "__arrow_c_stream__") or _is(data, "pandas", "Series"):
+        raise Invalid(
+            f"The data are of type {type(data).__name__}. Give a path, a DuckDB relation, "
+            "or a pandas, Polars or Arrow table.",
+            "data",
+        )
+    if isinstance(data, pa.Table):
+        return table_of_frame(data, options)
+    return replace(reader.read_table(_written(data, folder), options, folder, limits), format="frame")
+
+
+def table_of_frame(rows: pa.Table, options: ReadOptions) -> FrameTable:
+    check_width(rows.num_columns)
+    if not len(rows):
+        raise Invalid("The data have no rows. Check the filter or query that made them.", "data")
+    stored = {f"c{i}": _readable(column) for i, column in enumerate(rows.columns)}
+    stored["line"] = np.arange(1, len(rows) + 1, dtype=np.min_scalar_type(len(rows)))
+    batched = pa.Table.from_batches(pa.table(stored).to_batches(_ROWS_PER_BATCH))
+    with duckdb.connect() as db:
+        types = db.from_arrow(batched).types
+    names = [name.strip() for name in rows.column_names]
+    columns = tuple(c for i, name in enumerate(names) for c in reader.typed_columns(name, f"c{i}", types[i]))
+    return FrameTable(Path(), columns, len(names), len(rows), 1, "row", "frame", options, rows=batched)
+
+
+def _is(data: object, package: str, name: str) -> bool:
+    return package in sys.modules and isinstance(data, getattr(sys.modules[package], name))
+
+
+def _from_pandas(frame: Any) -> pa.Table:
+    """An index with a name is a column like any other, as in a file that pandas writes."""
+    named = [(name, frame.index.get_level_values(i)) for i, name in enumerate(frame.index.names)]
+    columns = [(name, values) for name, values in named if name is not None and name not in frame.columns]
+    columns += frame.items()
+    names = [".".join(filter(None, map(str, n))) if isinstance(n, tuple) else str(n) for n, _ in columns]
+    return pa.table([_from_series(values) for _, values in columns], names=names)
+
+
+def _from_series(values: Any) -> pa.Array:
+    """A column of mixed or unknown objects is read as the text that a CSV file would hold."""
+    if hasattr(values.array, "to_dense"):
+        values = type(values)(values.array.to_dense())
+    try:
+        return pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        pairs = zip(values, values.isna(), strict=True)
+        return pa.array([None if missing else str(value) for value, missing in pairs], pa.string())
+
+
+def _from_polars(frame: Any) -> pa.Table:
+    polars = sys.modules["polars"]
+    for name, kind in frame.schema.items():
+        if kind == polars.Object or str(kind).endswith("Int128"):  # which Arrow lacks
+            texts = [None if value is None else str(value) for value in frame[name]]
+            frame = frame.with_columns(polars.Series(name, texts, polars.String))
+    return frame.to_arrow()
+
+
+def _readable(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """The column in a type that DuckDB reads."""
+    kind = column.type
+    if pa.types.is_float16(kind) or pa.types.is_decimal256(kind):
+        return column.cast(pa.float64())
+    return column.cast(pa.string()) if pa.types.is_null(kind) else column
+
+
+def _written(stream: Any, folder: Path) -> Path:
+    path = folder / "stream.parquet"
+    try:
+        batches = pa.RecordBatchReader.from_stream(stream)
+        with pq.ParquetWriter(path, batches.schema, compression="none") as writer:
+            for batch in batches:
+                writer.write_batch(batch)
+    except (pa.ArrowException, duckdb.Error, OSError) as error:
+        raise Invalid(f"The data could not be read as a table: {error}", "data") from error
+    return path
