@@ -8,6 +8,7 @@ import numpy as np
 from app.cli.demo.sessions import LOAD_POWER, Player, Sessions
 from benchmarks.report import Figure, at_most
 from benchmarks.simulated_cells import skewed_sizes
+from mixwell.data.memory import table_of_units
 from mixwell.method.decision.power import Trial
 from mixwell.method.decision.rule import ArmEffects, Estimate, Goal, Rule, SegmentVerdict, apply_rule, decide
 from mixwell.method.decision.validation import MainRunSummary, needs
@@ -15,7 +16,6 @@ from mixwell.method.design.build import DesignSpec, build_library
 from mixwell.method.design.library import Library
 from mixwell.method.estimation.analysis import analyse
 from mixwell.method.estimation.kernel import estimate_dm_batch
-from mixwell.method.estimation.memory import table_of_units
 from mixwell.method.estimation.options import EstimationOptions
 from mixwell.method.estimation.results import Analysis
 from mixwell.method.runner import Inline

@@ -22,11 +22,11 @@ from app.studies.replies import Decision, Study
 from app.studies.schemas import RuleRequest
 from app.studies.wording import describe_rule, to_decision
 from mixwell.api.tuning_schemas import TuningResult
+from mixwell.data.memory import table_of_units
 from mixwell.errors import Unavailable
 from mixwell.method.decision.rule import apply_rule
 from mixwell.method.design.build import DesignSpec, build_library
 from mixwell.method.estimation.analysis import analyse
-from mixwell.method.estimation.memory import table_of_units
 from mixwell.method.estimation.options import EstimationOptions
 from mixwell.method.runner import Inline
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
+from mixwell.data.memory import table_of_units
 from mixwell.errors import Invalid
 from mixwell.method.decision.power import Trial
 from mixwell.method.decision.rule import Goal, Guardrail, Rule, apply_rule
 from mixwell.method.decision.validation import MainRunSummary, needs
 from mixwell.method.estimation.analysis import analyse
-from mixwell.method.estimation.memory import table_of_units
 from mixwell.method.estimation.options import EstimationOptions
 from mixwell.method.runner import Inline
 from mixwell.method.tuning.plan import Sizes
