@@ -14,7 +14,7 @@ from sqlalchemy import BigInteger, ColumnElement, Connection, Select, and_, func
 from app.base.db.columns import to_micros
 from app.base.db.engine import Database
 from app.serving.events.tables import exposures, outcomes, segments
-from mixwell.data.collapse import NONE, choose_centre
+from mixwell.data.builder import NONE, choose_centre
 from mixwell.data.files.engine import Engine, connect, files, literal, literals, one_row
 from mixwell.data.files.names import quote_value
 from mixwell.data.parts import Manifest, write_parts

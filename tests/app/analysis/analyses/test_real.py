@@ -7,7 +7,7 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
-from mixwell.method.estimation.memory import table_of_units
+from mixwell.data.memory import table_of_units
 from tests.mixwell.method.estimation.units import run
 from tests.support.api import ok, run_job
 from tests.support.real import real
