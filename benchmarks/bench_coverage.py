@@ -10,9 +10,8 @@ from benchmarks.simulated_cells import World, equal_design, skewed_sizes
 from mixwell.method.arrays import Floats, Ints
 from mixwell.method.design.library import Library
 from mixwell.method.estimation.analysis import analyse
-from mixwell.method.estimation.counts import AssignmentCounts
+from mixwell.method.estimation.assignment import THRESHOLD, AssignmentCounts, check_sample_ratio
 from mixwell.method.estimation.options import EstimationOptions
-from mixwell.method.estimation.ratio import THRESHOLD, check_ratio
 from mixwell.method.estimation.results import Analysis, Estimator
 from mixwell.method.runner import Inline
 
@@ -99,7 +98,7 @@ def _few_clusters(setting: Setting, runs: int) -> Iterator[Figure]:
     yield Figure(f"LM coverage, {setting}", f"{rates}, with a notice in {warned:.0%} of runs")
 
 
-def census(counts: Ints, rows: Ints, library: Library) -> AssignmentCounts:
+def assignment_counts(counts: Ints, rows: Ints, library: Library) -> AssignmentCounts:
     """Of (J, A) counts. The check needs no histogram of sizes, only the number of clusters."""
     units, known = counts.astype(np.float64), len(library.weights)
     row_clusters = np.bincount(rows, minlength=known).astype(np.float64)
@@ -115,10 +114,12 @@ def alarm_rates(library: Library, sizes: Ints, clusters: int, runs: int) -> Floa
     rng, alarms, shares = np.random.default_rng([SEED, clusters]), np.zeros(2), tuple(library.shares)
     for _ in range(runs):
         rows = rng.choice(len(library.weights), clusters, p=library.weights)
-        counted = census(rng.multinomial(rng.choice(sizes, clusters), library.vectors[rows]), rows, library)
+        counted = assignment_counts(
+            rng.multinomial(rng.choice(sizes, clusters), library.vectors[rows]), rows, library
+        )
         alarms += [
-            not check_ratio(counted, library, None).passed,
-            not check_ratio(counted, None, shares).passed,
+            not check_sample_ratio(counted, library, None).passed,
+            not check_sample_ratio(counted, None, shares).passed,
         ]
     return alarms / runs
 
@@ -142,5 +143,5 @@ def ratio_power(runs: int) -> float:
         rows = rng.choice(len(library.weights), 20_000, p=library.weights)
         counts = rng.multinomial(10, library.vectors[rows])
         counts[:, 1] = rng.binomial(counts[:, 1], 0.95)
-        caught += check_ratio(census(counts, rows, library), library, None).passed is False
+        caught += check_sample_ratio(assignment_counts(counts, rows, library), library, None).passed is False
     return caught / runs

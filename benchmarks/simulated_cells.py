@@ -10,8 +10,7 @@ import numpy as np
 from mixwell.method.arrays import Floats, Ints
 from mixwell.method.design.build import DesignSpec, build_library
 from mixwell.method.design.library import Library
-from mixwell.method.estimation.cells import Cells, CellTable, Measure
-from mixwell.method.estimation.memory import table_of_cells
+from mixwell.method.estimation.cells import Cells, CellTable, Measure, table_of_cells
 
 ARMS = ("control", "high", "low")
 BETA = np.array([5.0, 7.5, 2.5])

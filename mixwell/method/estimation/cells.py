@@ -1,8 +1,10 @@
 """Cells: one row per (cluster, arm), which is all that any estimator needs from a dataset."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
+
+import numpy as np
 
 from mixwell.method.arrays import Floats, Ints
 
@@ -45,3 +47,53 @@ class CellTable:
     clusters: int
     units: int
     parts: tuple[Part, ...]
+
+
+@dataclass(frozen=True)
+class MemoryPart:
+    """A part whose cells are already in memory. `segments` has each segment's (J,) codes."""
+
+    cells: Cells
+    segments: Mapping[str, Ints]
+
+    def load(self, metrics: Sequence[str], segment: str | None = None) -> Cells:
+        chosen = {name: self.cells.metrics[name] for name in metrics}
+        return replace(self.cells, metrics=chosen, segment=self.segments[segment] if segment else None)
+
+
+def parts_of(table: CellTable) -> tuple[Part, ...]:
+    """The table's parts, or one empty part if it has none."""
+    none = np.zeros(0, dtype=np.int64)
+    metrics = dict.fromkeys(table.metrics, Measure(0.0, none, np.zeros(0), np.zeros(0)))
+    return table.parts or (MemoryPart(Cells(none, none, none, metrics), dict.fromkeys(table.segments, none)),)
+
+
+@dataclass(frozen=True)
+class _Reordered:
+    part: Part
+    places: Ints
+
+    def load(self, metrics: Sequence[str], segment: str | None = None) -> Cells:
+        cells = self.part.load(metrics, segment)
+        return replace(cells, arm=self.places[cells.arm])
+
+
+def reorder(table: CellTable, arms: tuple[str, ...]) -> CellTable:
+    """The same table, with its arms in another order."""
+    if arms == table.arms:
+        return table
+    places = np.array([arms.index(arm) for arm in table.arms])
+    return replace(table, arms=arms, parts=tuple(_Reordered(part, places) for part in table.parts))
+
+
+def table_of_cells(
+    arms: Sequence[str], cells: Cells, segments: Mapping[str, Sequence[str | None]] | None = None
+) -> CellTable:
+    """A table of one part. `segments` gives each cluster's value."""
+    values, codes = {}, {}
+    for name, labels in (segments or {}).items():
+        values[name] = tuple(sorted({label for label in labels if label is not None}))
+        index = {label: i for i, label in enumerate(values[name])}
+        codes[name] = np.array([-1 if label is None else index[label] for label in labels], dtype=np.int64)
+    clusters, units = int(cells.cluster.max(initial=-1)) + 1, int(cells.assigned.sum())
+    return CellTable(tuple(arms), tuple(cells.metrics), values, clusters, units, (MemoryPart(cells, codes),))

@@ -13,7 +13,7 @@ import numpy as np
 from mixwell.method.arrays import Bools, Floats
 from mixwell.method.estimation.fit import LEVERAGE_TOLERANCE, Fit
 from mixwell.method.estimation.sample import Sample, transform
-from mixwell.method.estimation.sandwich import NEGLIGIBLE_WEIGHT, Freedom, SandwichSums, Variance
+from mixwell.method.estimation.sandwich import NEGLIGIBLE_WEIGHT, DegreesOfFreedomSums, SandwichSums, Variance
 
 SERIES_RADIUS = 0.25
 SERIES_ERROR = 1e-13
@@ -22,7 +22,7 @@ EXACT_ENTRIES = 20_000_000
 
 
 @dataclass(frozen=True)
-class Hat:
+class HatBlocks:
     """Each cluster's block of the hat matrix, and its residuals."""
 
     own: Floats  # (..., J, A, e)
@@ -30,8 +30,8 @@ class Hat:
     h: Floats  # (..., J, A)
     residuals: Floats  # (..., J, A) sums over √n
     radius: Floats  # (..., J) a bound on the block's largest eigenvalue
-    strong: Bools  # (..., J) the few clusters whose block is decomposed; a series serves the rest
-    room: Floats  # (S, A) eigenvalues of their I − H
+    decomposed: Bools  # (..., J) the few clusters of high leverage; a power series serves the rest
+    eigenvalues: Floats  # (S, A) of their I − H
     axes: Floats  # (S, A, A)
 
     @classmethod
@@ -48,20 +48,24 @@ class Hat:
         own, shared = both[..., :e], both[..., e:]
         h = np.einsum("...i,...i->...", own, own)
         radius = h.max(axis=-1) + np.einsum("...ai,...ai->...", shared, shared)
-        strong = radius > SERIES_RADIUS
-        block = np.eye(shape[-1]) * (1 - h[strong])[..., None] - shared[strong] @ shared[strong].mT
-        return cls(own, shared, h, residuals, radius, strong, *np.linalg.eigh(block))
+        decomposed = radius > SERIES_RADIUS
+        block = (
+            np.eye(shape[-1]) * (1 - h[decomposed])[..., None] - shared[decomposed] @ shared[decomposed].mT
+        )
+        return cls(own, shared, h, residuals, radius, decomposed, *np.linalg.eigh(block))
 
     def inflate(self, vectors: Floats) -> Floats:
         """(I − H)^(−½) times (..., J, A, k) vectors, leaving out directions that are fitted exactly."""
-        radius = self.radius.max(where=~self.strong, initial=SERIES_ERROR)
+        radius = self.radius.max(where=~self.decomposed, initial=SERIES_ERROR)
         result, term = vectors.copy(), vectors
         for order in range(1, int(np.log(SERIES_ERROR) / np.log(radius)) + 1):
             term = self.h[..., None] * term + self._through_slopes(term)
             term *= 1 - 0.5 / order
             result += term
-        scale = (self.room >= LEVERAGE_TOLERANCE) / np.sqrt(np.maximum(self.room, LEVERAGE_TOLERANCE))
-        result[self.strong] = self.axes @ (scale[..., None] * (self.axes.mT @ vectors[self.strong]))
+        scale = (self.eigenvalues >= LEVERAGE_TOLERANCE) / np.sqrt(
+            np.maximum(self.eigenvalues, LEVERAGE_TOLERANCE)
+        )
+        result[self.decomposed] = self.axes @ (scale[..., None] * (self.axes.mT @ vectors[self.decomposed]))
         return result
 
     def adjusted_residuals(self, variance: Variance) -> Floats:
@@ -74,22 +78,22 @@ class Hat:
         return np.asarray(np.einsum("...af,...f->...a", self.shared, pooled)[..., None])
 
 
-def spread_together(
-    hat: Hat, fit: Fit, residuals: Floats, targets: Floats, variance: Variance
+def sandwich_coupled(
+    hat: HatBlocks, fit: Fit, residuals: Floats, targets: Floats, variance: Variance
 ) -> SandwichSums:
     """The second pass's sums for each arm's mean at its (..., A, d) target."""
-    own_aims, shared_aims = np.vecmat(targets, fit.own), np.vecmat(targets, fit.shared)
-    direct = np.einsum("...jae,...ae->...ja", hat.own, own_aims)
+    own_targets, shared_targets = np.vecmat(targets, fit.own), np.vecmat(targets, fit.shared)
+    direct = np.einsum("...jae,...ae->...ja", hat.own, own_targets)
     pooled = np.einsum("...jaf,...ja->...jf", hat.shared, residuals)
-    influence = direct * residuals + pooled @ shared_aims.mT
-    gaps = shared_aims[..., 1:, :] - shared_aims[..., :1, :]
-    own_size = (own_aims**2).sum(axis=-1)
+    influence = direct * residuals + pooled @ shared_targets.mT
+    gaps = shared_targets[..., 1:, :] - shared_targets[..., :1, :]
+    own_size = (own_targets**2).sum(axis=-1)
     whole = own_size[..., 1:] + own_size[..., :1] + (gaps**2).sum(axis=-1)
 
     freedom = None
     if variance == "cr2":
-        freedom = (_exact_freedom if _affordable(fit) else _leading_freedom)(hat, fit, direct, gaps)
-    return SandwichSums(influence.mT @ influence, _count_lone(hat, direct, gaps, whole), freedom)
+        freedom = (_exact_freedom if _has_exact_freedom(fit) else _leading_freedom)(hat, fit, direct, gaps)
+    return SandwichSums(influence.mT @ influence, _count_exact_fits(hat, direct, gaps, whole), freedom)
 
 
 def _weights(direct: Floats, shared: Floats, gaps: Floats) -> Floats:
@@ -99,18 +103,18 @@ def _weights(direct: Floats, shared: Floats, gaps: Floats) -> Floats:
     return np.asarray(direct[..., None] * signs + shared @ gaps.mT)
 
 
-def _count_lone(hat: Hat, direct: Floats, gaps: Floats, whole: Floats) -> Floats:
-    batch, lone = np.nonzero(hat.strong)[:-1], np.zeros_like(whole)
-    weights = _weights(direct[hat.strong], hat.shared[hat.strong], gaps[batch])
-    lost = ((hat.axes.mT @ weights) ** 2 * (hat.room < LEVERAGE_TOLERANCE)[..., None]).sum(axis=-2)
+def _count_exact_fits(hat: HatBlocks, direct: Floats, gaps: Floats, whole: Floats) -> Floats:
+    batch, exact_fits = np.nonzero(hat.decomposed)[:-1], np.zeros_like(whole)
+    weights = _weights(direct[hat.decomposed], hat.shared[hat.decomposed], gaps[batch])
+    lost = ((hat.axes.mT @ weights) ** 2 * (hat.eigenvalues < LEVERAGE_TOLERANCE)[..., None]).sum(axis=-2)
     heavy = lost > NEGLIGIBLE_WEIGHT * whole[batch]
     if not batch:
-        return np.asarray(lone + heavy.sum(axis=0))
-    np.add.at(lone, batch, heavy)
-    return lone
+        return np.asarray(exact_fits + heavy.sum(axis=0))
+    np.add.at(exact_fits, batch, heavy)
+    return exact_fits
 
 
-def _affordable(fit: Fit) -> bool:
+def _has_exact_freedom(fit: Fit) -> bool:
     """Whether to work out the exact degrees of freedom. Every part of a dataset answers alike."""
     arms, clusters = fit.own.shape[-3], fit.gram.clusters
     width = arms * fit.own.shape[-1] + fit.shared.shape[-1]
@@ -118,17 +122,19 @@ def _affordable(fit: Fit) -> bool:
     return bool(clusters.sum() <= EXACT_CLUSTERS and entries <= EXACT_ENTRIES)
 
 
-def _exact_freedom(hat: Hat, fit: Fit, direct: Floats, gaps: Floats) -> Freedom:
+def _exact_freedom(hat: HatBlocks, fit: Fit, direct: Floats, gaps: Floats) -> DegreesOfFreedomSums:
     g = np.moveaxis(hat.inflate(_weights(direct, hat.shared, gaps[..., None, :, :])), -1, -3)
     own = g[..., None] * hat.own[..., None, :, :, :]  # (..., A - 1, J, A, e)
     shared = np.einsum("...cja,...jaf->...cjf", g, hat.shared)
     t = np.concatenate([own.reshape(*g.shape[:-1], g.shape[-1] * own.shape[-1]), shared], axis=-1)
     s, absorbed, outer = (g**2).sum(axis=-1), (t**2).sum(axis=-1), t.mT @ t
     outer = np.concatenate([np.zeros_like(outer[..., :1, :, :]), outer], axis=-3)
-    return Freedom((s - absorbed).sum(axis=-1), np.vecdot(s, s - 2 * absorbed), outer, outer[..., 1:, :0, :0])
+    return DegreesOfFreedomSums(
+        (s - absorbed).sum(axis=-1), np.vecdot(s, s - 2 * absorbed), outer, outer[..., 1:, :0, :0]
+    )
 
 
-def _leading_freedom(hat: Hat, fit: Fit, direct: Floats, gaps: Floats) -> Freedom:
+def _leading_freedom(hat: HatBlocks, fit: Fit, direct: Floats, gaps: Floats) -> DegreesOfFreedomSums:
     """(Σ s)² / Σ s², less the share of the cells that the fit uses up: exact as leverages fall to zero."""
     through = np.einsum("...jaf,...cf->...jc", hat.shared[..., :1, :], gaps)
     own_through = np.einsum("...jcf,...cf->...jc", hat.shared[..., 1:, :], gaps)
@@ -140,8 +146,8 @@ def _leading_freedom(hat: Hat, fit: Fit, direct: Floats, gaps: Floats) -> Freedo
     )
     left = np.maximum(1 - fit.rank / np.maximum(fit.gram.cells.sum(axis=-1), 1), 0)[..., None]
     empty = np.zeros((*direct.shape[:-2], direct.shape[-1], 0, 0))
-    second = np.einsum("...jc,...jc->...c", s, s)
-    return Freedom(s.sum(axis=-2) * np.sqrt(left), second, empty, empty[..., 1:, :, :])
+    squares = np.einsum("...jc,...jc->...c", s, s)
+    return DegreesOfFreedomSums(s.sum(axis=-2) * np.sqrt(left), squares, empty, empty[..., 1:, :, :])
 
 
 def _flat(matrices: Floats) -> Floats:

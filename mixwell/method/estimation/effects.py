@@ -9,8 +9,8 @@ from scipy import special
 
 from mixwell.method.arrays import Floats
 from mixwell.method.estimation.fit import Fit
-from mixwell.method.estimation.kernel import Estimates, covariance, finish
-from mixwell.method.estimation.passes import EstimateMoments
+from mixwell.method.estimation.kernel import Estimates, covariance, estimate_contrasts
+from mixwell.method.estimation.passes import FitSums
 from mixwell.method.estimation.results import Effect, Estimator, Interval, Percent
 from mixwell.method.estimation.sandwich import SandwichSums
 
@@ -32,17 +32,17 @@ _LOOSE_BASE = 0.25  # its standard error over its size; past this the delta meth
 
 
 @dataclass(frozen=True)
-class Means:
-    """One estimator's view of the arms."""
+class ArmMeans:
+    """One estimator's effects, with what percent changes need."""
 
     effects: Estimates
     control: float  # control's mean, less the outcomes' centre; NaN where it is not identified
     covariance: Floats  # (A, A) of the arms' means
 
     @classmethod
-    def of(cls, fit: Fit, spread: SandwichSums, targets: Floats) -> Self:
+    def of(cls, fit: Fit, sandwich: SandwichSums, targets: Floats) -> Self:
         control = float(targets[0] @ fit.coefficients[0]) if fit.estimable(targets)[0][0] else np.nan
-        return cls(finish(fit, spread, targets), control, covariance(fit, spread))
+        return cls(estimate_contrasts(fit, sandwich, targets), control, covariance(fit, sandwich))
 
     def between_effects(self) -> Floats:
         """(A - 1, A - 1) the covariance of the effects, which share a control."""
@@ -51,14 +51,14 @@ class Means:
 
 
 @dataclass(frozen=True)
-class Reporter:
-    """Writes the rows for one metric in one group of clusters."""
+class EffectRows:
+    """Makes the result rows for one metric in one group of clusters."""
 
     arms: Sequence[str]
-    moments: EstimateMoments
+    sums: FitSums
     level: float
 
-    def effects(self, estimator: Estimator, means: Means, fallback: Sequence[Effect] = ()) -> list[Effect]:
+    def effects(self, estimator: Estimator, means: ArmMeans, fallback: Sequence[Effect] = ()) -> list[Effect]:
         """`fallback` has the rows to use where an effect is not identified."""
         unknown = PILOT_NOT_IDENTIFIED if estimator == "dm_corrected" else NOT_IDENTIFIED
         rows = []
@@ -77,25 +77,25 @@ class Reporter:
             self.arms[i + 1],
             *(float(v[i]) for v in (effects.estimate, effects.se, effects.df)),
         )
-        if empty := [self.arms[m] for m in (0, i + 1) if self.moments.dm.n[m] == 0]:
+        if empty := [self.arms[m] for m in (0, i + 1) if self.sums.dm.n[m] == 0]:
             return Effect(arm, estimator, unavailable=f"The arm {empty[0]!r} has no outcomes.")
         if np.isnan(estimate):
             return Effect(arm, estimator, unavailable=unknown)
         if np.isnan(se):
             return Effect(arm, estimator, estimate, unavailable=ONE_CLUSTER)
-        if se <= self.moments.noise:
-            estimate = 0.0 if abs(estimate) <= self.moments.noise else estimate
+        if se <= self.sums.rounding:
+            estimate = 0.0 if abs(estimate) <= self.sums.rounding else estimate
             return Effect(arm, estimator, estimate, unavailable=NO_VARIATION)
         p_value = float(2 * special.stdtr(df, -abs(estimate) / se))
         return Effect(arm, estimator, estimate, se, df, self._interval(estimate, se, df), p_value=p_value)
 
-    def _percent(self, i: int, row: Effect, means: Means) -> Percent:
-        base = self.moments.centre + means.control
+    def _percent(self, i: int, row: Effect, means: ArmMeans) -> Percent:
+        base = self.sums.centre + means.control
         if row.estimate is None:
             return Percent(unavailable=row.unavailable)
         if np.isnan(base):
             return Percent(unavailable="Control's mean under its own rollout is not identified.")
-        if abs(base) <= self.moments.noise + 1e-14 * abs(self.moments.centre):
+        if abs(base) <= self.sums.rounding + 1e-14 * abs(self.sums.centre):
             return Percent(unavailable="Control's mean is zero, so a percent change has no meaning.")
         estimate = 100 * row.estimate / abs(base)
         if row.se is None or row.df is None:
@@ -103,15 +103,25 @@ class Reporter:
         v, m, ratio = means.covariance, i + 1, 1 + row.estimate / base
         if v[0, 0] > (_LOOSE_BASE * base) ** 2:
             return Percent(estimate, unavailable=LOOSE_BASE, base=base)
-        spread = float(np.sqrt(max(v[m, m] - 2 * ratio * v[m, 0] + ratio**2 * v[0, 0], 0)))
-        if spread <= self.moments.noise:
+        error = float(np.sqrt(max(v[m, m] - 2 * ratio * v[m, 0] + ratio**2 * v[0, 0], 0)))
+        if error <= self.sums.rounding:
             return Percent(estimate, unavailable=NO_VARIATION, base=base)
-        se = 100 * spread / abs(base)
+        se = 100 * error / abs(base)
         return Percent(estimate, se, self._interval(estimate, se, row.df), base=base)
 
     def _interval(self, estimate: float, se: float, df: float) -> Interval:
         reach = -float(special.stdtrit(df, self.level / 2)) * se
         return estimate - reach, estimate + reach
+
+
+def subtract_bias(dm: ArmMeans, bias: ArmMeans) -> ArmMeans:
+    """DM less its bias. The two are independent, so variances add, with Welch's degrees of freedom."""
+    main, pilot = dm.effects, bias.effects
+    variance = main.se**2 + pilot.se**2
+    share = main.se**2 / np.where(variance == 0, 1, variance)
+    df = 1 / (share**2 / main.df + (1 - share) ** 2 / pilot.df)
+    effects = Estimates(main.estimate - pilot.estimate, np.sqrt(variance), df, main.fallback)
+    return ArmMeans(effects, dm.control - bias.control, dm.covariance + bias.covariance)
 
 
 def holm(p_values: Sequence[float | None]) -> list[float | None]:

@@ -89,7 +89,7 @@ class Fit:
         return means, means[..., 1:] & means[..., :1]
 
 
-def first_pass(sample: Sample, slopes: Slopes = FULL) -> Gram:
+def gram_sums(sample: Sample, slopes: Slopes = FULL) -> Gram:
     """The sums that `solve` needs for these slopes."""
     return Gram.of_folds(sample) if slopes.needs_folds else Gram.of(sample)
 
@@ -97,14 +97,14 @@ def first_pass(sample: Sample, slopes: Slopes = FULL) -> Gram:
 def solve(gram: Gram, slopes: Slopes = FULL) -> Fit:
     """Fit from the merged first pass."""
     if not slopes.coupled:
-        return _solve_apart(gram)
+        return _solve_per_arm(gram)
     if slopes.needs_folds:
-        return _solve_together(gram.over_folds(), _cross_validate(gram))
+        return _solve_coupled(gram.over_folds(), _cross_validate(gram))
     penalty = np.inf if slopes.sharing == "shared" else slopes.penalty
-    return _solve_together(gram, np.full(gram.clusters.shape, penalty))
+    return _solve_coupled(gram, np.full(gram.clusters.shape, penalty))
 
 
-def _solve_apart(gram: Gram) -> Fit:
+def _solve_per_arm(gram: Gram) -> Fit:
     # A unit diagonal makes the rank the same at any size, and keeps a share that is seen only once.
     scale = _scale(gram.xx)
     values, vectors = np.linalg.eigh(gram.xx * scale[..., None] * scale[..., None, :])
@@ -121,7 +121,7 @@ def _solve_apart(gram: Gram) -> Fit:
     )
 
 
-def _solve_together(gram: Gram, penalty: Floats) -> Fit:
+def _solve_coupled(gram: Gram, penalty: Floats) -> Fit:
     """Minimise squared error + λ Σ_m |b_m − b|² over intercepts, slopes b_m and their centre b.
 
     With S_m an arm's centred Gram matrix and s_m its moments, b_m = (S_m + λ)⁻¹ s_m + K_m b, where
@@ -162,7 +162,7 @@ def _cross_validate(folds: Gram) -> Floats:
     unit = np.where(spread > 0, spread, 1.0)
     losses = []
     for penalty in PENALTIES:
-        b = _solve_together(rest, np.asarray(penalty * unit)).coefficients
+        b = _solve_coupled(rest, np.asarray(penalty * unit)).coefficients
         losses.append((b * (np.matvec(folds.xx, b) - 2 * folds.xy)).sum(axis=(0, -2, -1)))
     return np.asarray(PENALTIES[np.argmin(losses, axis=0)] * unit)
 

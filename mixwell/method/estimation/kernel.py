@@ -1,8 +1,8 @@
 """The estimators, shared by real analyses and by replay.
 
-    fit    = solve(sum of first_pass(part))
-    spread = sum of second_pass(part, fit)
-    estimates = finish(fit, spread)
+    fit = solve(sum of gram_sums(part))
+    sandwich = sum of sandwich_sums(part, fit)
+    estimates = estimate_contrasts(fit, sandwich)
 
 `estimate_batch` does all three for dense batches of replications. Inside the kernel, NaN marks a figure that
 cannot be had.
@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixwell.method.arrays import Bools, Floats, Ints
-from mixwell.method.estimation.coupled import Hat, spread_together
-from mixwell.method.estimation.fit import Fit, first_pass, solve
+from mixwell.method.estimation.coupled import HatBlocks, sandwich_coupled
+from mixwell.method.estimation.fit import Fit, gram_sums, solve
 from mixwell.method.estimation.sample import Sample
-from mixwell.method.estimation.sandwich import SandwichSums, Variance, leverages, spread_apart
+from mixwell.method.estimation.sandwich import SandwichSums, Variance, leverages, sandwich_per_arm
 from mixwell.method.estimation.slopes import FULL, Slopes
 
 
@@ -31,35 +31,35 @@ class Estimates:
     fallback: Bools  # LM was not identified, so these figures are DM's
 
 
-def second_pass(
+def sandwich_sums(
     sample: Sample, fit: Fit, targets: Sequence[Floats], variance: Variance
 ) -> list[SandwichSums]:
     """One summary for each (..., A, d) set of targets: the regressors at which each arm's mean is taken."""
     if fit.coupled:
-        hat = Hat.of(sample, fit)
+        hat = HatBlocks.of(sample, fit)
         residuals = hat.adjusted_residuals(variance)
-        return [spread_together(hat, fit, residuals, target, variance) for target in targets]
+        return [sandwich_coupled(hat, fit, residuals, target, variance) for target in targets]
     cells = leverages(sample, fit, variance)
-    return [spread_apart(sample, fit, cells, target, variance) for target in targets]
+    return [sandwich_per_arm(sample, fit, cells, target, variance) for target in targets]
 
 
 def adjusted_residuals(sample: Sample, fit: Fit) -> list[Floats]:
     """Each arm's (..., C) sums of residuals, inflated as CR2 does."""
     if not fit.coupled:
         return [cell.residuals * cell.inflation for cell in leverages(sample, fit, "cr2")]
-    table = Hat.of(sample, fit).adjusted_residuals("cr2")
+    table = HatBlocks.of(sample, fit).adjusted_residuals("cr2")
     return [table[..., m][..., arm.rows] * np.sqrt(arm.n) for m, arm in enumerate(sample.arms)]
 
 
-def finish(fit: Fit, spread: SandwichSums, targets: Floats) -> Estimates:
+def estimate_contrasts(fit: Fit, sandwich: SandwichSums, targets: Floats) -> Estimates:
     """Estimates from the merged passes."""
     estimate = contrasts(fit, targets)
-    variances = covariance(fit, spread)
+    variances = covariance(fit, sandwich)
     own = np.diagonal(variances, axis1=-2, axis2=-1)
     variance = np.maximum(own[..., 1:] + own[..., :1] - 2 * variances[..., 1:, 0], 0)
-    known = np.isfinite(estimate) & (spread.lone == 0) & np.isfinite(variance)
+    known = np.isfinite(estimate) & (sandwich.exact_fits == 0) & np.isfinite(variance)
     most = np.maximum(fit.gram.clusters[..., None] - 1, 1)
-    df = most if spread.freedom is None else np.minimum(spread.freedom.degrees(), most)
+    df = most if sandwich.freedom is None else np.minimum(sandwich.freedom.degrees(), most)
     se = np.where(known, np.sqrt(variance), np.nan)
     return Estimates(estimate, se, np.where(known, df, np.nan), np.zeros_like(known))
 
@@ -70,9 +70,9 @@ def contrasts(fit: Fit, targets: Floats) -> Floats:
     return np.where(fit.estimable(targets)[1], means[..., 1:] - means[..., :1], np.nan)
 
 
-def covariance(fit: Fit, spread: SandwichSums) -> Floats:
+def covariance(fit: Fit, sandwich: SandwichSums) -> Floats:
     """(..., A, A) of the arms' means."""
-    return spread.meat if spread.freedom is not None else spread.meat * hc1_factor(fit)[..., None, None]
+    return sandwich.meat if sandwich.freedom is not None else sandwich.meat * hc1_factor(fit)[..., None, None]
 
 
 def hc1_factor(fit: Fit) -> Floats:
@@ -106,5 +106,5 @@ def estimate_dm_batch(counts: Floats | Ints, totals: Floats, variance: Variance 
 
 
 def _estimate(sample: Sample, slopes: Slopes, targets: Floats, variance: Variance) -> Estimates:
-    fit = solve(first_pass(sample, slopes), slopes)
-    return finish(fit, second_pass(sample, fit, [targets], variance)[0], targets)
+    fit = solve(gram_sums(sample, slopes), slopes)
+    return estimate_contrasts(fit, sandwich_sums(sample, fit, [targets], variance)[0], targets)

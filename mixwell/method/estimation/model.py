@@ -1,22 +1,26 @@
-"""The working model fitted to a pilot, with the uncertainty that tuning needs."""
+"""The working model fitted to a pilot, with its covariance and its cluster bootstrap, for tuning."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 
 import numpy as np
 
 from mixwell.errors import Invalid
 from mixwell.method.arrays import Bools, Floats, Ints
-from mixwell.method.estimation.blocks import Block, blocks
 from mixwell.method.estimation.cells import CellTable, Part
-from mixwell.method.estimation.counts import AssignmentCounts
-from mixwell.method.estimation.fit import Fit, Gram, first_pass, solve
+from mixwell.method.estimation.diagnostics import ResidualSums
+from mixwell.method.estimation.fit import Fit, Gram, solve
 from mixwell.method.estimation.kernel import adjusted_residuals
-from mixwell.method.estimation.options import MAX_COEFFICIENTS, check_metrics, check_range
-from mixwell.method.estimation.slopes import FULL, Slopes
-from mixwell.method.estimation.sums import Sums, gather, merge, parts_of
-from mixwell.method.estimation.variances import Residuals
+from mixwell.method.estimation.options import MAX_COEFFICIENTS, EstimationOptions, check_metrics
+from mixwell.method.estimation.passes import WHOLE, Key, Passes, sum_for_fit
+from mixwell.method.estimation.sample import Block, blocks
+from mixwell.method.estimation.slopes import FEWER_SLOPES, FULL, Slopes
+from mixwell.method.estimation.sums import Sums, merge
 from mixwell.method.runner import ProgressRange, Runner
+
+MAX_CLUSTERS = 50_000
+MAX_CHUNKS = 16
+BATCH_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
@@ -39,12 +43,6 @@ class FittedModel:
         """Those with an outcome."""
         return int(self.fit.gram.clusters)
 
-    @property
-    def delta_covariance(self) -> Floats:
-        """(A, A - 1, A, A - 1). With many arms this is large: `dm_bias` does without it."""
-        steps = _steps(self.slopes.basis(len(self.arms)))
-        return np.asarray(np.einsum("li,minj,kj->mlnk", steps, self.covariance, steps, optimize=True))
-
     def dm_bias(self, exposure: Floats) -> tuple[Floats, Floats, Bools]:
         """DM's bias, that estimate's variance, and whether the pilot identifies it; each (..., A - 1).
 
@@ -60,51 +58,44 @@ class FittedModel:
 
 
 @dataclass(frozen=True)
-class _First(Sums):
-    gram: Gram
-    census: AssignmentCounts
-    offset: float  # the outcomes' centre, times their number
-
-
-@dataclass(frozen=True)
-class _Second(Sums):
-    residuals: Residuals
+class _ModelErrorSums(Sums):
+    residuals: ResidualSums
     meat: Floats
 
 
 def fit_model(table: CellTable, metric: str, slopes: Slopes = FULL, *, runner: Runner) -> FittedModel:
     """Fit the working model in two passes, with progress from 0 to 1."""
     check_metrics(table, [metric], "pilot.metric")
-    basis, parts = slopes.basis(len(table.arms)), parts_of(table)
+    basis, passes = slopes.basis(len(table.arms)), Passes(table, (metric,), EstimationOptions(slopes=slopes))
     if basis.size > MAX_COEFFICIENTS:
         raise Invalid(
-            f"This model has {basis.size:,} coefficients, and a pilot can fit {MAX_COEFFICIENTS:,}. "
-            "Give slopes on groups or features of the arms.",
+            f"This model has {basis.size:,} coefficients, and a pilot can fit {MAX_COEFFICIENTS:,}.",
             "slopes",
+            FEWER_SLOPES,
         )
-    first = gather(
-        ProgressRange(runner, 0, 0.4), partial(_first, metric, slopes, basis), parts, basis.size**2
-    )
-    fit = solve(first.gram, slopes)
+    first_pass = passes.run(ProgressRange(runner, 0, 0.4), sum_for_fit, count=True)
+    sums = first_pass.metrics[WHOLE, metric]
+    fit = solve(sums.lm or sums.dm, slopes)
     if (empty := np.flatnonzero(fit.gram.n == 0)).size:
         raise Invalid(
             f"The pilot has no outcome of {metric!r} in the arm {table.arms[empty[0]]!r}. "
             "Use a pilot that measures it in every arm.",
             "pilot",
         )
-    second = gather(ProgressRange(runner, 0.4, 1), partial(_second, metric, fit, basis), parts, basis.size**2)
+    error_sums = passes.run(
+        ProgressRange(runner, 0.4, 1), partial(_sum_for_errors, fit), entries=basis.size**2
+    ).metrics[WHOLE, metric]
     if slopes.sharing == "shrunk" and fit.penalty is not None:
         slopes = replace(slopes, penalty=float(fit.penalty))
 
-    half = fit.apply(second.meat.reshape(*basis.shape, -1)).reshape(basis.size, -1)
+    half = fit.apply(error_sums.meat.reshape(*basis.shape, -1)).reshape(basis.size, -1)
     covariance = fit.apply(half.T.reshape(*basis.shape, -1)).reshape(*basis.shape, *basis.shape)
     steps = np.broadcast_to(_steps(basis)[:, None], (len(basis) - 1, *basis.shape))
     beta, delta = beta_delta(fit, fit.coefficients, slopes)
-    sigma2, tau2 = map(float, second.residuals.components())
-    centre = first.offset / float(fit.gram.n.sum())
-    identified, histogram = fit.estimable(steps)[0].T, first.census.histogram
+    sigma2, tau2 = map(float, error_sums.residuals.components())
+    identified, histogram = fit.estimable(steps)[0].T, first_pass.assigned[WHOLE].histogram
     return FittedModel(
-        table.arms, slopes, beta + centre, delta, sigma2, tau2, identified, histogram, fit, covariance
+        table.arms, slopes, beta + sums.centre, delta, sigma2, tau2, identified, histogram, fit, covariance
     )
 
 
@@ -125,25 +116,83 @@ def _steps(basis: Floats) -> Floats:
     return basis[1:] - basis[:1]
 
 
-def _first(metric: str, slopes: Slopes, basis: Floats, part: Part) -> _First:
-    cells = part.load([metric])
-    measure = check_range(metric, cells.metrics[metric])
-    samples = ((block, block.sample(metric)) for block in blocks(cells, basis))
-    return merge(
-        _First(
-            first_pass(sample, slopes),
-            AssignmentCounts.of(block),
-            measure.centre * float(sample.observed.sum()),
-        )
-        for block, sample in samples
+def _sum_for_errors(fit: Fit, options: EstimationOptions, key: Key, block: Block) -> _ModelErrorSums:
+    sample = block.sample(key[1])
+    scores = [arm.x * r for arm, r in zip(sample.arms, adjusted_residuals(sample, fit), strict=True)]
+    residuals = ResidualSums.of(block, key[1], sample, sample.residuals(fit.coefficients))
+    return _ModelErrorSums(residuals, sample.outer(scores))
+
+
+@dataclass(frozen=True)
+class Refits:
+    """B refitted models."""
+
+    beta: Floats  # (B, A)
+    delta: Floats  # (B, A, A - 1)
+    sigma2: Floats  # (B,)
+    tau2: Floats  # (B,)
+    complete: Bools  # (B,) every arm had outcomes in the resample; if not, the refit is invalid
+
+
+def refit(
+    table: CellTable, metric: str, model: FittedModel, *, draws: int, seed: int, runner: Runner
+) -> Refits:
+    """The cluster bootstrap of `model`, which was fitted to this table and metric.
+
+    Past MAX_CLUSTERS the bootstrap's normal limit stands in for it: coefficients are drawn from their
+    cluster-robust covariance, and the variance components stay as they are.
+    """
+    if table.clusters > MAX_CLUSTERS:
+        return runner.map(partial(_normal_limit, model, draws), [seed], until=1)[0]
+    size = max(-(-draws // MAX_CHUNKS), BATCH_ENTRIES // (table.clusters * model.fit.coefficients.size))
+    ranges = [range(start, min(start + size, draws)) for start in range(0, draws, size)]
+    return _joined(runner.map(partial(_resample, table.parts, metric, model, seed), ranges, until=1))
+
+
+def _resample(parts: tuple[Part, ...], metric: str, model: FittedModel, seed: int, draws: range) -> Refits:
+    basis = model.slopes.basis(len(model.arms))
+    loaded = [block for part in parts for block in blocks(part.load([metric]), basis)]
+    clusters = sum(len(block.sizes) for block in loaded)
+    size = max(1, BATCH_ENTRIES // (clusters * basis.size))
+
+    def counts(draw: int) -> Floats:
+        picks = np.random.default_rng([seed, draw]).integers(clusters, size=clusters)
+        return np.bincount(picks, minlength=clusters).astype(np.float64)
+
+    batches = (draws[start : start + size] for start in range(0, len(draws), size))
+    return _joined(
+        [refit_weighted(loaded, metric, model, np.array([counts(d) for d in batch])) for batch in batches]
     )
 
 
-def _second(metric: str, fit: Fit, basis: Floats, part: Part) -> _Second:
-    def read(block: Block) -> _Second:
-        sample = block.sample(metric)
-        scores = [arm.x * r for arm, r in zip(sample.arms, adjusted_residuals(sample, fit), strict=True)]
-        residuals = Residuals.of(block, metric, sample, sample.residuals(fit.coefficients))
-        return _Second(residuals, sample.outer(scores))
+def refit_weighted(loaded: list[Block], metric: str, model: FittedModel, weights: Floats) -> Refits:
+    """Refit with each cluster of the blocks counted (B, J) times."""
+    edges = np.cumsum([len(block.sizes) for block in loaded])[:-1]
+    samples = [block.sample(metric) for block in loaded]
+    batches = list(zip(loaded, samples, np.split(weights, edges, axis=1), strict=True))
+    fit = solve(merge(Gram.of(sample.weighted(w)) for _, sample, w in batches), model.slopes)
+    residuals = merge(
+        ResidualSums.of(block, metric, sample, sample.residuals(fit.coefficients), w)
+        for block, sample, w in batches
+    )
+    beta, delta = beta_delta(fit, fit.coefficients, model.slopes)
+    return Refits(beta + _centre(model), delta, *residuals.components(), np.all(fit.gram.n > 0, axis=-1))
 
-    return merge(map(read, blocks(part.load([metric]), basis, fit.coupled)))
+
+def _normal_limit(model: FittedModel, draws: int, seed: int) -> Refits:
+    fitted = model.fit.coefficients
+    values, vectors = np.linalg.eigh(model.covariance.reshape(fitted.size, -1))
+    noise = np.random.default_rng(seed).normal(size=(draws, fitted.size)) * np.sqrt(np.maximum(values, 0))
+    beta, delta = beta_delta(
+        model.fit, fitted + (noise @ vectors.T).reshape(draws, *fitted.shape), model.slopes
+    )
+    sigma2, tau2 = np.full(draws, model.sigma2), np.full(draws, model.tau2)
+    return Refits(beta + _centre(model), delta, sigma2, tau2, np.ones(draws, dtype=np.bool_))
+
+
+def _centre(model: FittedModel) -> float:
+    return float(model.beta[0] - beta_delta(model.fit, model.fit.coefficients, model.slopes)[0][0])
+
+
+def _joined(batches: list[Refits]) -> Refits:
+    return Refits(*(np.concatenate([getattr(batch, f.name) for batch in batches]) for f in fields(Refits)))

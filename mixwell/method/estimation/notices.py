@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from mixwell.method.estimation.kernel import finish
+from mixwell.method.estimation.kernel import estimate_contrasts
 from mixwell.method.estimation.options import EstimationOptions
 from mixwell.method.estimation.passes import mean_regressors
-from mixwell.method.estimation.report import Summed
+from mixwell.method.estimation.report import GroupFindings
 from mixwell.method.estimation.results import MetricResult, SampleRatio
 from mixwell.method.notice import Notice
 
@@ -41,18 +41,18 @@ def mismatch_notices(mismatches: int) -> Iterator[Notice]:
 
 
 def metric_notices(
-    metric: str, result: MetricResult, whole: Summed, options: EstimationOptions
+    metric: str, result: MetricResult, whole: GroupFindings, options: EstimationOptions
 ) -> list[Notice]:
     notices = [
         *_missing(result, whole),
         *_few_clusters(result, whole),
         *_percent(result, whole, options),
-        *(_mixing(result, whole, options) if whole.census.mixed else ()),
+        *(_mixing(result, whole, options) if whole.assigned.mixed else ()),
     ]
     return [replace(notice, metric=metric) for notice in notices]
 
 
-def _mixing(result: MetricResult, whole: Summed, options: EstimationOptions) -> Iterator[Notice]:
+def _mixing(result: MetricResult, whole: GroupFindings, options: EstimationOptions) -> Iterator[Notice]:
     biases = [(row.predicted_bias, row.arm) for row in result.effects if row.predicted_bias is not None]
     sizes = [
         f"{float(f'{bias:.3g}'):+,g} for {arm!r}"
@@ -92,7 +92,9 @@ def _mixing(result: MetricResult, whole: Summed, options: EstimationOptions) -> 
         )
 
 
-def _extrapolation(result: MetricResult, whole: Summed, options: EstimationOptions) -> Iterator[Notice]:
+def _extrapolation(
+    result: MetricResult, whole: GroupFindings, options: EstimationOptions
+) -> Iterator[Notice]:
     fit = whole.fits.lm
     if fit is None:
         return
@@ -119,7 +121,7 @@ def _extrapolation(result: MetricResult, whole: Summed, options: EstimationOptio
         )
 
 
-def _few_clusters(result: MetricResult, whole: Summed) -> Iterator[Notice]:
+def _few_clusters(result: MetricResult, whole: GroupFindings) -> Iterator[Notice]:
     seen = [(m, arm) for m, arm in enumerate(result.arms) if arm.units]
     if few := [arm.arm for _, arm in seen if arm.clusters < FEW_CLUSTERS]:
         yield Notice(
@@ -129,7 +131,7 @@ def _few_clusters(result: MetricResult, whole: Summed) -> Iterator[Notice]:
             arm=_only(few),
         )
         return
-    effective = [arm.units**2 / whole.moments.concentration[m] for m, arm in seen]
+    effective = [arm.units**2 / whole.sums.squared_counts[m] for m, arm in seen]
     if thinnest := [n for n in effective if n < FEW_EFFECTIVE]:
         yield Notice(
             "few_effective_clusters",
@@ -138,11 +140,19 @@ def _few_clusters(result: MetricResult, whole: Summed) -> Iterator[Notice]:
         )
 
 
-def _missing(result: MetricResult, whole: Summed) -> Iterator[Notice]:
-    probes, probed = whole.fits.probes, whole.spreads.probed
-    if probes is None or probes.presence is None or probed is None or probed.presence is None:
+def _missing(result: MetricResult, whole: GroupFindings) -> Iterator[Notice]:
+    diagnostics, diagnostic_sums = whole.fits.diagnostics, whole.errors.diagnostics
+    if (
+        diagnostics is None
+        or diagnostics.presence is None
+        or diagnostic_sums is None
+        or diagnostic_sums.presence is None
+    ):
         return
-    gaps, arms = finish(probes.presence, probed.presence, np.ones((len(result.arms), 1))), result.arms
+    gaps, arms = (
+        estimate_contrasts(diagnostics.presence, diagnostic_sums.presence, np.ones((len(result.arms), 1))),
+        result.arms,
+    )
     reach = -special.stdtrit(gaps.df, UNLIKELY / 2 / len(gaps.df)) * gaps.se
     if uneven := [arms[i + 1] for i in np.flatnonzero(np.abs(gaps.estimate) > reach + 1e-12)]:
         rates = [
@@ -156,8 +166,8 @@ def _missing(result: MetricResult, whole: Summed) -> Iterator[Notice]:
         )
 
 
-def _percent(result: MetricResult, whole: Summed, options: EstimationOptions) -> Iterator[Notice]:
-    mean, se = result.arms[0].mean, float(np.sqrt(whole.spreads.dm.meat[0, 0]))
+def _percent(result: MetricResult, whole: GroupFindings, options: EstimationOptions) -> Iterator[Notice]:
+    mean, se = result.arms[0].mean, float(np.sqrt(whole.errors.dm.meat[0, 0]))
     given = any(row.percent.estimate is not None for row in result.effects)
     if given and mean is not None and abs(mean) < -special.ndtri(options.level / 2) * se:
         yield Notice(

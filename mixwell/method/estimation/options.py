@@ -6,11 +6,11 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from mixwell.errors import Invalid
+from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.design.library import Library
 from mixwell.method.estimation.cells import CellTable, Measure
 from mixwell.method.estimation.sandwich import Variance
-from mixwell.method.estimation.slopes import FULL, Slopes
+from mixwell.method.estimation.slopes import FEWER_SLOPES, FULL, Slopes
 
 MAX_OUTCOME = 1e100  # sums of squares over any table stay finite below this
 MAX_SEGMENT_VALUES = 256
@@ -21,6 +21,8 @@ NAMES_SHOWN = 20
 
 @dataclass(frozen=True)
 class EstimationOptions:
+    """What to estimate, with every name resolved."""
+
     metrics: tuple[str, ...] | None = None  # all by default
     variance: Variance = "cr2"
     level: float = 0.05  # two-sided
@@ -40,11 +42,13 @@ def check_name(name: str, known: Sequence[str], kind: str, field: str) -> None:
         return
     if not known:
         raise Invalid(
-            f"{field} names {name!r}, but the data have no {kind}s. Leave it out, or add one.", field
+            f"The data have no {kind}s, so none named {name!r}.",
+            field,
+            Remedy("Leave out {}.", Option(field)),
         )
     shown = known if len(known) <= NAMES_SHOWN else get_close_matches(name, known, NAMES_SHOWN, 0)
     names = ", ".join(map(repr, shown))
-    raise Invalid(f"{field} names {name!r}, which is not a {kind} of the data. Choose from {names}.", field)
+    raise Invalid(f"{name!r} is not a {kind} of the data. Choose from {names}.", field)
 
 
 def check_segment(name: str, values: int) -> None:
@@ -90,15 +94,18 @@ def check_slopes(arms: int, slopes: Slopes) -> None:
     if slopes.coupled and (size := slopes.basis(arms).size) > MAX_COEFFICIENTS:
         raise Invalid(
             f"Shared or shrunk slopes take up to {MAX_COEFFICIENTS:,} coefficients over all arms, and these "
-            f"need {size:,}. Put them on a few groups or features of the arms.",
+            f"need {size:,}.",
             "slopes",
+            FEWER_SLOPES,
         )
 
 
 def check_size(entries: int) -> None:
     if entries > MAX_SUMMARY_ENTRIES:
         raise Invalid(
-            f"This analysis would hold {entries:,} sums at once, and the limit is {MAX_SUMMARY_ENTRIES:,}. "
-            "Name fewer metrics, leave out the segment, or give slopes on groups or features of the arms.",
+            f"This analysis would hold {entries:,} sums at once, and the limit is {MAX_SUMMARY_ENTRIES:,}.",
             "metrics",
+            Remedy(
+                "Name fewer metrics, leave out {}, or set {}.", Option("segment"), Option("slopes.groups")
+            ),
         )

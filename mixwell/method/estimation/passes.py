@@ -1,45 +1,55 @@
-"""An analysis's two passes over a part, and the fits that come between them."""
+"""An analysis's two passes over a part: one sums what the fits need, the other what their errors need.
 
-from collections.abc import Iterator, Mapping
+A group is the whole table, the clusters with one value of the segment, or those of one component of a pilot.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from functools import partial
+from typing import Generic, Literal, TypeVar
 
 import numpy as np
 
 from mixwell.method.arrays import Floats
 from mixwell.method.design.library import Library
-from mixwell.method.estimation.blocks import Block, blocks, split
-from mixwell.method.estimation.cells import Cells, Part
-from mixwell.method.estimation.counts import AssignmentCounts
-from mixwell.method.estimation.fit import Fit, Gram, first_pass, solve
-from mixwell.method.estimation.kernel import second_pass
-from mixwell.method.estimation.options import EstimationOptions, check_range
-from mixwell.method.estimation.sandwich import SandwichSums, Variance
-from mixwell.method.estimation.slopes import FULL, Slopes
-from mixwell.method.estimation.sums import Sums, merge
-from mixwell.method.estimation.terms import (
-    Scores,
-    Terms,
-    Weighted,
+from mixwell.method.estimation.assignment import AssignmentCounts
+from mixwell.method.estimation.cells import Cells, CellTable, Part, parts_of
+from mixwell.method.estimation.diagnostics import (
+    AddedTerms,
+    HorvitzThompsonSums,
+    ResidualSums,
+    ScoreSums,
     direct_targets,
     inverse_chances,
     must_pool,
 )
-from mixwell.method.estimation.variances import Residuals
+from mixwell.method.estimation.fit import Fit, Gram, gram_sums, solve
+from mixwell.method.estimation.kernel import sandwich_sums
+from mixwell.method.estimation.options import EstimationOptions, check_range, summary_entries
+from mixwell.method.estimation.sample import Block, blocks, split
+from mixwell.method.estimation.sandwich import SandwichSums
+from mixwell.method.estimation.slopes import FULL, Slopes
+from mixwell.method.estimation.sums import Sums, merge, sum_chunks
+from mixwell.method.runner import Runner
 
 Group = tuple[Literal["whole", "segment", "component"], int]
 Key = tuple[Group, str]  # with a metric
 WHOLE: Group = ("whole", 0)
+T = TypeVar("T")
+Step = Callable[[EstimationOptions, Key, Block], T]
+METRICS_PER_CHUNK = 6  # keeps a chunk to seconds, and its part's cells to a few hundred megabytes
 
 
 @dataclass(frozen=True)
-class EstimateMoments(Sums):
+class FitSums(Sums):
     """The first pass, for one metric in one group."""
 
     dm: Gram
     lm: Gram | None  # a pilot's components get DM alone
-    curves: Floats | None  # (A, d, d - 1) moments of the regressors with their squares; for the whole only
-    concentration: Floats  # (A,) Σ n² over cells
+    square_moments: (
+        Floats | None
+    )  # (A, d, d - 1) moments of the regressors with their squares; for the whole only
+    squared_counts: Floats  # (A,) Σ n² over cells
     squares: float  # of centred outcomes
     offset: float  # the outcomes' centre, times their number
 
@@ -52,127 +62,150 @@ class EstimateMoments(Sums):
         return self.offset / max(self.units, 1)
 
     @property
-    def noise(self) -> float:
-        """An error this small is rounding; an outcome that is constant to its last digits has no other."""
+    def rounding(self) -> float:
+        """The size below which a standard error is only floating-point rounding."""
         spread = float(np.sqrt(self.squares / max(self.units, 1)))
         return 1e-10 * spread if spread > 1e-14 * abs(self.centre) else 1e-10 * abs(self.centre)
 
 
 @dataclass(frozen=True)
-class FitSums(Sums):
-    census: dict[Group, AssignmentCounts]
-    moments: dict[Key, EstimateMoments]
+class PassSums(Sums, Generic[T]):
+    """What one pass sums."""
+
+    assigned: dict[Group, AssignmentCounts]
+    metrics: dict[Key, T]
 
 
 @dataclass(frozen=True)
-class Probes:
+class DiagnosticFits:
     """What the second pass needs for the figures that are given for the whole only."""
 
     direct: Floats  # (A, d) targets
-    spillover: Terms
-    line: Fit | None  # the fit that squared terms are added to, where that is not LM
-    linearity: Terms
+    spillover: AddedTerms
+    linear_fit: Fit | None  # the fit that squared terms are added to, where that is not LM
+    linearity: AddedTerms
     presence: Fit | None  # DM of having an outcome, if some are missing
     inverse: Floats | None  # (A, K) Horvitz–Thompson weights, if rows were logged
 
 
 @dataclass(frozen=True)
-class Fits:
+class MetricFits:
+    """The fits of one metric in one group."""
+
     dm: Fit
     lm: Fit | None
-    probes: Probes | None
+    diagnostics: DiagnosticFits | None
 
 
 @dataclass(frozen=True)
-class Probed(Sums):
+class DiagnosticSums(Sums):
     direct: SandwichSums
-    spillover: Scores
-    linearity: Scores
+    spillover: ScoreSums
+    linearity: ScoreSums
     presence: SandwichSums | None
-    weighted: Weighted | None
-
-
-@dataclass(frozen=True)
-class Spreads(Sums):
-    """The second pass, for one metric in one group."""
-
-    dm: SandwichSums
-    lm: SandwichSums | None = None
-    residuals: Residuals | None = None
-    probed: Probed | None = None
+    horvitz_thompson: HorvitzThompsonSums | None
 
 
 @dataclass(frozen=True)
 class VarianceSums(Sums):
-    spreads: dict[Key, Spreads]
+    """The second pass, for one metric in one group."""
+
+    dm: SandwichSums
+    lm: SandwichSums | None = None
+    residuals: ResidualSums | None = None
+    diagnostics: DiagnosticSums | None = None
 
 
 @dataclass(frozen=True)
-class Piece:
-    """A chunk of a pass: some metrics of one part."""
+class Passes:
+    """Runs passes over some metrics of a table."""
 
-    part: Part
+    table: CellTable
     metrics: tuple[str, ...]
-    counts: bool  # whether this is the piece of its part that takes the census
+    options: EstimationOptions
+
+    @property
+    def basis(self) -> Floats:
+        return self.options.slopes.basis(len(self.table.arms))
+
+    @property
+    def entries(self) -> int:
+        values = self.table.segments[self.options.segment] if self.options.segment else ()
+        return summary_entries(len(self.basis), self.basis.shape[1], len(self.metrics), 1 + len(values))
+
+    def run(self, runner: Runner, step: Step[T], count: bool = False, entries: int = 0) -> PassSums[T]:
+        """Sum `step`, of about `entries` numbers, over each group. `count` adds what was assigned."""
+        chunks = [
+            (part, self.metrics[i : i + METRICS_PER_CHUNK], count and i == 0)
+            for part in parts_of(self.table)
+            for i in range(0, max(len(self.metrics), 1), METRICS_PER_CHUNK)
+        ]
+        return sum_chunks(
+            runner, partial(_sum_chunk, self.options, self.basis, step), chunks, entries or self.entries
+        )
 
 
-def read_first(options: EstimationOptions, basis: Floats, piece: Piece) -> FitSums:
-    cells = piece.part.load(piece.metrics, options.segment)
-    for metric in piece.metrics:
+def _sum_chunk(
+    options: EstimationOptions, basis: Floats, step: Step[T], chunk: tuple[Part, tuple[str, ...], bool]
+) -> PassSums[T]:
+    part, metrics, count = chunk
+    cells = part.load(metrics, options.segment)
+    for metric in metrics:
         check_range(metric, cells.metrics[metric])
     rows = 0 if options.library is None else len(options.library.weights)
     return merge(
-        FitSums(
-            {group: AssignmentCounts.of(block, rows)} if piece.counts else {},
-            {(group, metric): _moments(block, metric, group, options.slopes) for metric in piece.metrics},
+        PassSums(
+            {group: AssignmentCounts.of(block, rows)} if count else {},
+            {(group, metric): step(options, (group, metric), block) for metric in metrics},
         )
-        for group, block in _grouped(cells, options.library, basis, coupled=False)
+        for group, block in _grouped(cells, options.library, basis, options.slopes.coupled)
     )
 
 
-def _moments(block: Block, metric: str, group: Group, slopes: Slopes) -> EstimateMoments:
+def sum_for_fit(options: EstimationOptions, key: Key, block: Block) -> FitSums:
+    (group, metric), slopes = key, options.slopes
     sample, measure = block.sample(metric), block.source.metrics[metric]
     arms = sample.arms
-    curves = np.stack([(a.x * a.n) @ (a.x[1:] ** 2).T for a in arms]) if group == WHOLE else None
+    square_moments = np.stack([(a.x * a.n) @ (a.x[1:] ** 2).T for a in arms]) if group == WHOLE else None
     between = sum(a.total @ (a.total / np.maximum(a.n, 1)) for a in arms)
-    return EstimateMoments(
+    return FitSums(
         Gram.of(sample.without_slopes()),
-        None if group[0] == "component" else first_pass(sample, slopes),
-        curves,
+        None if group[0] == "component" else gram_sums(sample, slopes),
+        square_moments,
         np.array([a.n @ a.n for a in arms]),
         float(between + measure.m2[block.cells].sum()),
         measure.centre * float(sample.observed.sum()),
     )
 
 
-def fit_all(first: FitSums, options: EstimationOptions, basis: Floats) -> dict[Key, Fits]:
+def fit_all(fit_sums: PassSums[FitSums], options: EstimationOptions, basis: Floats) -> dict[Key, MetricFits]:
     fits = {}
-    for key, moments in first.moments.items():
-        lm = None if moments.lm is None else solve(moments.lm, options.slopes)
-        probes = None
-        if lm is not None and moments.curves is not None:
-            probes = _probes(lm, moments.curves, first.census[WHOLE], options, basis)
-        fits[key] = Fits(solve(moments.dm), lm, probes)
+    for key, sums in fit_sums.metrics.items():
+        lm = None if sums.lm is None else solve(sums.lm, options.slopes)
+        diagnostics = None
+        if lm is not None and sums.square_moments is not None:
+            diagnostics = _fit_diagnostics(lm, sums.square_moments, fit_sums.assigned[WHOLE], options, basis)
+        fits[key] = MetricFits(solve(sums.dm), lm, diagnostics)
     return fits
 
 
-def _probes(
-    lm: Fit, curves: Floats, census: AssignmentCounts, options: EstimationOptions, basis: Floats
-) -> Probes:
+def _fit_diagnostics(
+    lm: Fit, square_moments: Floats, assigned: AssignmentCounts, options: EstimationOptions, basis: Floats
+) -> DiagnosticFits:
     slopes, gram = options.slopes, lm.gram
     pooled = slopes.sharing == "shared" or must_pool(basis[:, 1:].size, float(gram.clusters))
     # Shrinking leaves some of the linear terms in the residuals, where they would pass for curvature.
-    line = solve(gram, FULL) if slopes.sharing == "shrunk" else None
+    linear_fit = solve(gram, FULL) if slopes.sharing == "shrunk" else None
     presence = None
-    if np.any(gram.n < census.units):
-        units, clusters = census.units, np.asarray(float(census.clusters))
-        presence = solve(Gram(units[:, None, None], gram.n[:, None], units, census.cells, clusters))
-    logged = options.library is not None and census.row_clusters is not None
-    return Probes(
-        direct_targets(census, basis),
-        Terms(mean_regressors(gram, slopes)[:, None, 1:], pooled),
-        line,
-        Terms((line or lm).apply(curves), pooled),
+    if np.any(gram.n < assigned.units):
+        units, clusters = assigned.units, np.asarray(float(assigned.clusters))
+        presence = solve(Gram(units[:, None, None], gram.n[:, None], units, assigned.cells, clusters))
+    logged = options.library is not None and assigned.row_clusters is not None
+    return DiagnosticFits(
+        direct_targets(assigned, basis),
+        AddedTerms(mean_regressors(gram, slopes)[:, None, 1:], pooled),
+        linear_fit,
+        AddedTerms((linear_fit or lm).apply(square_moments), pooled),
         presence,
         inverse_chances(options.library) if options.library is not None and logged else None,
     )
@@ -183,43 +216,41 @@ def mean_regressors(gram: Gram, slopes: Slopes) -> Floats:
     return np.asarray(gram.xx @ slopes.intercept(len(gram.n)) / np.maximum(gram.n, 1)[:, None])
 
 
-def read_second(
-    options: EstimationOptions, basis: Floats, fits: Mapping[Key, Fits], piece: Piece
+def sum_for_errors(
+    all_fits: Mapping[Key, MetricFits], options: EstimationOptions, key: Key, block: Block
 ) -> VarianceSums:
-    cells, variance = piece.part.load(piece.metrics, options.segment), options.variance
-    return merge(
-        VarianceSums({(group, m): _spreads(block, m, fits[group, m], basis, variance) for m in piece.metrics})
-        for group, block in _grouped(cells, options.library, basis, options.slopes.coupled)
-    )
-
-
-def _spreads(block: Block, metric: str, fits: Fits, basis: Floats, variance: Variance) -> Spreads:
-    sample, ones, probes = block.sample(metric), np.ones((len(basis), 1)), fits.probes
+    metric, fits, variance = key[1], all_fits[key], options.variance
+    basis = options.slopes.basis(len(block.spans))
+    sample, ones, diagnostics = block.sample(metric), np.ones((len(basis), 1)), fits.diagnostics
     flat = sample.without_slopes()
-    (dm,) = second_pass(flat, fits.dm, [ones], variance)
+    (dm,) = sandwich_sums(flat, fits.dm, [ones], variance)
     if fits.lm is None:
-        return Spreads(dm)
-    lm, *direct = second_pass(
-        sample, fits.lm, [basis] if probes is None else [basis, probes.direct], variance
+        return VarianceSums(dm)
+    lm, *direct = sandwich_sums(
+        sample, fits.lm, [basis] if diagnostics is None else [basis, diagnostics.direct], variance
     )
     residuals = sample.residuals(fits.lm.coefficients)
-    components = Residuals.of(block, metric, sample, residuals)
-    if probes is None:
-        return Spreads(dm, lm, components)
+    components = ResidualSums.of(block, metric, sample, residuals)
+    if diagnostics is None:
+        return VarianceSums(dm, lm, components)
 
-    if probes.line is not None:
-        residuals = sample.residuals(probes.line.coefficients)
+    if diagnostics.linear_fit is not None:
+        residuals = sample.residuals(diagnostics.linear_fit.coefficients)
     shares = [arm.x[1:] for arm in sample.arms]
-    spillover = Scores.of(flat, flat.residuals(fits.dm.coefficients), shares, probes.spillover)
-    linearity = Scores.of(sample, residuals, [x**2 for x in shares], probes.linearity)
+    spillover = ScoreSums.of(flat, flat.residuals(fits.dm.coefficients), shares, diagnostics.spillover)
+    linearity = ScoreSums.of(sample, residuals, [x**2 for x in shares], diagnostics.linearity)
     presence = weighted = None
-    if probes.presence is not None:
+    if diagnostics.presence is not None:
         present = block.sample_of(block.assigned, np.concatenate([arm.n for arm in sample.arms]))
-        (presence,) = second_pass(present.without_slopes(), probes.presence, [ones], "cr2")
-    if probes.inverse is not None and block.row is not None:
+        (presence,) = sandwich_sums(present.without_slopes(), diagnostics.presence, [ones], "cr2")
+    if diagnostics.inverse is not None and block.row is not None:
         overall = fits.dm.gram.xy.sum() / max(fits.dm.gram.n.sum(), 1)
-        weighted = Weighted.of(flat, flat.residuals(overall * ones), block.row, probes.inverse)
-    return Spreads(dm, lm, components, Probed(direct[0], spillover, linearity, presence, weighted))
+        weighted = HorvitzThompsonSums.of(
+            flat, flat.residuals(overall * ones), block.row, diagnostics.inverse
+        )
+    return VarianceSums(
+        dm, lm, components, DiagnosticSums(direct[0], spillover, linearity, presence, weighted)
+    )
 
 
 def _grouped(

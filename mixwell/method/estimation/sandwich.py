@@ -19,19 +19,21 @@ NEGLIGIBLE_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
-class Freedom(Sums):
-    """Satterthwaite's sums for each contrast with control. s_j is a cluster's squared weight; t_j is the
-    part of that weight which the fit absorbs."""
+class DegreesOfFreedomSums(Sums):
+    """Satterthwaite's sums for each contrast with control.
 
-    first: Floats  # (..., A - 1) Σ s − |t|²
-    second: Floats  # (..., A - 1) Σ s² − 2 s |t|²
+    s_j is a cluster's squared weight; t_j is the part of that weight which the fit absorbs.
+    """
+
+    trace: Floats  # (..., A - 1) Σ s − |t|²
+    squares: Floats  # (..., A - 1) Σ s² − 2 s |t|²
     own: Floats  # (..., A, k, k) diagonal blocks of Σ t tᵀ; control's is part of every contrast
     cross: Floats  # (..., A - 1, k, k) the blocks between an arm and control
 
     def degrees(self) -> Floats:
         own, cross = (self.own**2).sum(axis=(-2, -1)), (self.cross**2).sum(axis=(-2, -1))
-        spread = self.second + _with_control(own) + 2 * cross
-        return np.asarray(np.maximum(self.first**2 / np.where(spread > 0, spread, np.inf), 1))
+        denominator = self.squares + _with_control(own) + 2 * cross
+        return np.asarray(np.maximum(self.trace**2 / np.where(denominator > 0, denominator, np.inf), 1))
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,8 @@ class SandwichSums(Sums):
     """How the clusters vary around a fit, for one target per arm."""
 
     meat: Floats  # (..., A, A) Σ z zᵀ, with z a cluster's influence on each arm's mean
-    lone: Floats  # (..., A - 1) clusters that are fitted exactly, yet carry weight in the contrast
-    freedom: Freedom | None  # under CR2
+    exact_fits: Floats  # (..., A - 1) clusters that are fitted exactly, yet carry weight in the contrast
+    freedom: DegreesOfFreedomSums | None  # under CR2
 
 
 @dataclass(frozen=True)
@@ -58,56 +60,56 @@ def leverages(sample: Sample, fit: Fit, variance: Variance) -> list[Leverage]:
     for m, arm in enumerate(sample.arms):
         u = transform(fit.own[..., m, :, :], arm.x)
         h = arm.n * np.einsum("...ij,...ij->...j", u, u)
-        room, tolerance = 1 - h, fit.tolerance[..., m, None]
-        free = room >= tolerance
-        inflation = free / np.sqrt(np.maximum(room, tolerance)) if variance == "cr2" else free * 1.0
+        unfitted, tolerance = 1 - h, fit.tolerance[..., m, None]
+        free = unfitted >= tolerance
+        inflation = free / np.sqrt(np.maximum(unfitted, tolerance)) if variance == "cr2" else free * 1.0
         result.append(Leverage(u, h, arm.residuals(coefficients[..., m, :]), inflation))
     return result
 
 
-def spread_apart(
+def sandwich_per_arm(
     sample: Sample, fit: Fit, cells: list[Leverage], targets: Floats, variance: Variance
 ) -> SandwichSums:
     """The second pass's sums for each arm's mean at its (..., A, d) target."""
-    aims = np.vecmat(targets, fit.own)
-    weights, lone = [], []
+    whitened_targets = np.vecmat(targets, fit.own)
+    weights, exact_fits = [], []
     for m, (arm, cell) in enumerate(zip(sample.arms, cells, strict=True)):
-        a = combine(aims[..., m, :], cell.whitened)
-        lone.append(_count_lone(arm, cell, a, aims[..., m, :]))
+        a = combine(whitened_targets[..., m, :], cell.whitened)
+        exact_fits.append(_count_exact_fits(arm, cell, a, whitened_targets[..., m, :]))
         weights.append(a * cell.inflation)
     influence = sample.by_cluster([a * cell.residuals for a, cell in zip(weights, cells, strict=True)])
     freedom = _freedom(sample, fit, cells, weights) if variance == "cr2" else None
-    return SandwichSums(influence @ influence.mT, _with_control(np.stack(lone, axis=-1)), freedom)
+    return SandwichSums(influence @ influence.mT, _with_control(np.stack(exact_fits, axis=-1)), freedom)
 
 
-def _count_lone(arm: ArmCells, cell: Leverage, weights: Floats, aim: Floats) -> Floats:
+def _count_exact_fits(arm: ArmCells, cell: Leverage, weights: Floats, target: Floats) -> Floats:
     if cell.inflation.all():
         return np.zeros(weights.shape[:-1])
-    whole = (aim**2).sum(axis=-1, keepdims=True)  # Σ n a² over every part, known from the first pass
+    whole = (target**2).sum(axis=-1, keepdims=True)  # Σ n a² over every part, known from the first pass
     heavy = arm.n * weights**2 > NEGLIGIBLE_WEIGHT * whole
     return np.asarray((heavy & (cell.inflation == 0)).sum(axis=-1), dtype=np.float64)
 
 
-def _freedom(sample: Sample, fit: Fit, cells: list[Leverage], weights: list[Floats]) -> Freedom:
-    first, second, own, cross = [], [], [], []
+def _freedom(sample: Sample, fit: Fit, cells: list[Leverage], weights: list[Floats]) -> DegreesOfFreedomSums:
+    trace, squares, own, cross = [], [], [], []
     control_mass, control_s, control_kept = np.zeros((3, *sample.observed.shape))
     for m, (arm, cell, a) in enumerate(zip(sample.arms, cells, weights, strict=True)):
         mass = arm.n * a
         s, t = mass * a, cell.whitened * mass[..., None, :]
         absorbed = s * cell.h
         kept = s - absorbed
-        first.append(kept.sum(axis=-1))
-        second.append(np.vecdot(s, kept - absorbed))
+        trace.append(kept.sum(axis=-1))
+        squares.append(np.vecdot(s, kept - absorbed))
         own.append(t @ t.mT)
         if m == 0:
             control_mass[..., arm.rows], control_s[..., arm.rows], control_kept[..., arm.rows] = mass, s, kept
             continue
         rows = arm.rows
-        second[m] += 2 * (np.vecdot(s, control_kept[..., rows]) - np.vecdot(absorbed, control_s[..., rows]))
+        squares[m] += 2 * (np.vecdot(s, control_kept[..., rows]) - np.vecdot(absorbed, control_s[..., rows]))
         cross.append((t * control_mass[..., None, rows]) @ arm.x.mT @ fit.own[..., 0, :, :])
-    return Freedom(
-        _with_control(np.stack(first, axis=-1)),
-        _with_control(np.stack(second, axis=-1)),
+    return DegreesOfFreedomSums(
+        _with_control(np.stack(trace, axis=-1)),
+        _with_control(np.stack(squares, axis=-1)),
         np.stack(own, axis=-3),
         np.stack(cross, axis=-3),
     )

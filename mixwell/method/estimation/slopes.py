@@ -6,11 +6,12 @@ from typing import Literal
 
 import numpy as np
 
-from mixwell.errors import Invalid
+from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.arrays import Floats
 from mixwell.method.limits import MAX_ARMS
 
 Sharing = Literal["per_arm", "shared", "shrunk"]
+FEWER_SLOPES = Remedy("Fit fewer slopes, with {} or {}.", Option("slopes.groups"), Option("slopes.features"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +69,11 @@ class SlopeSpec:
     def resolve(self, arms: Sequence[str]) -> Slopes:
         if self.penalty is not None and not (self.sharing == "shrunk" and 1e-9 <= self.penalty <= 1e15):
             raise Invalid(
-                'slopes.penalty takes a number from 1e-9 to 1e15, and only with sharing "shrunk". '
-                "Leave it out to have it cross-validated.",
+                "The penalty must be from 1e-9 to 1e15, and applies only to shrunk slopes.",
                 "slopes.penalty",
+                Remedy(
+                    "Set {}, or leave out {}.", Option("slopes.sharing", "shrunk"), Option("slopes.penalty")
+                ),
             )
         if len(self.groups) + len(self.features) > MAX_ARMS:
             raise Invalid(f"slopes has over {MAX_ARMS} groups and features. Give fewer.", "slopes")

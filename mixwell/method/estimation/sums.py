@@ -2,15 +2,10 @@
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import reduce
 from typing import Any, Self, TypeVar
 
-import numpy as np
-
-from mixwell.method.arrays import Ints
-from mixwell.method.estimation.cells import Cells, CellTable, Measure, Part
-from mixwell.method.estimation.memory import MemoryPart
 from mixwell.method.runner import Runner
 
 T = TypeVar("T")
@@ -41,7 +36,7 @@ def _add(left: Any, right: Any) -> Any:
     return left + right
 
 
-def gather(runner: Runner, chunk: Callable[[T], S], items: Sequence[T], entries: int) -> S:
+def sum_chunks(runner: Runner, chunk: Callable[[T], S], items: Sequence[T], entries: int) -> S:
     """The sum of `chunk` over the items, with progress from 0 to 1.
 
     A summary holds about `entries` numbers. Large ones are merged in waves, so that few are held at once.
@@ -54,28 +49,3 @@ def gather(runner: Runner, chunk: Callable[[T], S], items: Sequence[T], entries:
             chunk, items[start : start + wave], until=min(1, (start + wave) / len(items))
         )
     )
-
-
-def parts_of(table: CellTable) -> tuple[Part, ...]:
-    """The table's parts; an empty one stands in when it has none."""
-    none = np.zeros(0, dtype=np.int64)
-    metrics = dict.fromkeys(table.metrics, Measure(0.0, none, np.zeros(0), np.zeros(0)))
-    return table.parts or (MemoryPart(Cells(none, none, none, metrics), dict.fromkeys(table.segments, none)),)
-
-
-@dataclass(frozen=True)
-class _Reordered:
-    part: Part
-    places: Ints
-
-    def load(self, metrics: Sequence[str], segment: str | None = None) -> Cells:
-        cells = self.part.load(metrics, segment)
-        return replace(cells, arm=self.places[cells.arm])
-
-
-def reorder(table: CellTable, arms: tuple[str, ...]) -> CellTable:
-    """The same table, with its arms in another order."""
-    if arms == table.arms:
-        return table
-    places = np.array([arms.index(arm) for arm in table.arms])
-    return replace(table, arms=arms, parts=tuple(_Reordered(part, places) for part in table.parts))

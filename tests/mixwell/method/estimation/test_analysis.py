@@ -7,12 +7,10 @@ from scipy import stats
 
 from mixwell.errors import Invalid
 from mixwell.method.design.build import DesignSpec, build_library, custom_library
-from mixwell.method.estimation import blocks
-from mixwell.method.estimation import sums as stream
+from mixwell.method.estimation import sample, sums
 from mixwell.method.estimation.analysis import analyse
-from mixwell.method.estimation.cells import Cells, Measure
+from mixwell.method.estimation.cells import Cells, Measure, MemoryPart
 from mixwell.method.estimation.effects import holm
-from mixwell.method.estimation.memory import MemoryPart
 from mixwell.method.estimation.options import EstimationOptions
 from mixwell.method.estimation.slopes import Slopes, SlopeSpec
 from mixwell.method.runner import Inline
@@ -55,10 +53,10 @@ def test_parts_blocks_and_waves_change_nothing(slopes, monkeypatch):
     options = {"slopes": slopes, "library": library, "segment": "device"}
     whole = run(table, table, **options)
     assert whole.metrics["y"].direct_effects[-1].se > 0
-    monkeypatch.setattr(blocks, "BLOCK_CLUSTERS", (17, 17))
-    monkeypatch.setattr(stream, "WAVE_ENTRIES", 1)
-    pieces = in_parts(table, [1, 40, 40, 88])
-    assert_alike(asdict(run(pieces, pieces, **options)), asdict(whole), rel=1e-6)
+    monkeypatch.setattr(sample, "BLOCK_CLUSTERS", (17, 17))
+    monkeypatch.setattr(sums, "WAVE_ENTRIES", 1)
+    chunks = in_parts(table, [1, 40, 40, 88])
+    assert_alike(asdict(run(chunks, chunks, **options)), asdict(whole), rel=1e-6)
 
 
 def test_each_part_is_read_twice_and_progress_rises_to_one():

@@ -5,9 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mixwell.errors import Invalid
-from mixwell.method.estimation import bootstrap
-from mixwell.method.estimation.blocks import blocks
-from mixwell.method.estimation.model import fit_model
+from mixwell.method.estimation.model import fit_model, refit, refit_weighted
+from mixwell.method.estimation.sample import blocks
 from mixwell.method.estimation.slopes import FULL, Slopes
 from mixwell.method.runner import Inline
 from tests.mixwell.method.estimation.textbook import design, regress
@@ -51,7 +50,7 @@ def test_a_uniform_pilot_identifies_no_slope():
 def test_pilots_that_cannot_be_fitted_are_refused():
     with pytest.raises(Invalid, match="no outcome of 'y' in the arm 'c'"):
         fitted(replace(simulate(1), arms=NAMES))
-    with pytest.raises(Invalid, match="groups or features"):
+    with pytest.raises(Invalid, match="Fit fewer slopes"):
         fitted(simulate(1, arms=64))
 
 
@@ -63,22 +62,20 @@ def test_weights_are_the_same_as_repeating_clusters():
         Units(units.arms, cluster, *(np.concatenate([v[c] for c in copies]) for v in (units.arm, units.y)))
     )
     held = list(blocks(units.table().parts[0].load(["y"]), np.eye(3)))
-    found = bootstrap.refit_weighted(held, "y", model, weights[None] * 1.0)
+    found = refit_weighted(held, "y", model, weights[None] * 1.0)
     for name in ("beta", "delta", "sigma2", "tau2"):
         assert_allclose(getattr(found, name)[0], getattr(wanted, name))
 
 
 @pytest.mark.parametrize("limit", [10**6, 0])
 def test_refits_vary_as_the_covariance_says(limit, monkeypatch):
-    monkeypatch.setattr(bootstrap, "MAX_CLUSTERS", limit)
+    monkeypatch.setattr("mixwell.method.estimation.model.MAX_CLUSTERS", limit)
     units = simulate(4, clusters=500)
     model = fitted(units)
-    refits, again = (
-        bootstrap.refit(units.table(), "y", model, draws=600, seed=1, runner=Inline()) for _ in "ab"
-    )
-    assert_allclose(
-        refits.delta.std(axis=0), np.sqrt(np.einsum("mlml->ml", model.delta_covariance)), rtol=0.12
-    )
+    refits, again = (refit(units.table(), "y", model, draws=600, seed=1, runner=Inline()) for _ in "ab")
+    steps = np.eye(3)[1:] - np.eye(3)[0]
+    variances = np.einsum("li,mimj,lj->ml", steps, model.covariance, steps)
+    assert_allclose(refits.delta.std(axis=0), np.sqrt(variances), rtol=0.12)
     assert_allclose(refits.beta.mean(axis=0), model.beta, atol=0.03)
     assert refits.complete.all()
     assert (refits.delta == again.delta).all()

@@ -1,7 +1,8 @@
-"""Tests of added terms: spillover slopes added to DM, and squared terms added to LM.
+"""What an analysis reports beside the effects: variance components, Wald tests and direct effects.
 
-Each is a Wald test whose cluster-robust covariance uses the residuals of the model without the terms. With
-the larger model's residuals the test rejects far too often when cluster sizes are skewed.
+The spillover test adds slopes to DM, and the linearity test adds squared terms to LM. Each takes its
+cluster-robust covariance from the residuals of the model without the terms: with the larger model's
+residuals it rejects far too often when cluster sizes are skewed.
 """
 
 from dataclasses import dataclass
@@ -12,10 +13,10 @@ from scipy import special
 
 from mixwell.method.arrays import Floats, Ints
 from mixwell.method.design.library import Library
-from mixwell.method.estimation.counts import AssignmentCounts
+from mixwell.method.estimation.assignment import AssignmentCounts
 from mixwell.method.estimation.kernel import Estimates
-from mixwell.method.estimation.results import WaldTest
-from mixwell.method.estimation.sample import Sample, transform
+from mixwell.method.estimation.results import VarianceComponents, WaldTest
+from mixwell.method.estimation.sample import Block, Sample, transform
 from mixwell.method.estimation.sums import Sums
 
 SMALLEST_CHANCE = 0.02  # of an arm in any row, relative to its overall share
@@ -24,11 +25,63 @@ MAX_TERMS = 256
 CLUSTERS_PER_TERM = 2
 
 
-def direct_targets(census: AssignmentCounts, basis: Floats) -> Floats:
+@dataclass(frozen=True)
+class ResidualSums(Sums):
+    """Sums of unit residuals e, each (...)."""
+
+    units: Floats
+    squares: Floats  # Σ e²
+    within: Floats  # squared deviations from cell means
+    within_df: Floats
+    products: Floats  # Σ e e′ over ordered pairs of units in one cluster
+    pairs: Floats
+
+    @classmethod
+    def of(
+        cls, block: Block, metric: str, sample: Sample, residuals: list[Floats], weights: Floats | None = None
+    ) -> Self:
+        """From each arm's (..., C) residual sums. `weights` (..., J) count the clusters of a bootstrap."""
+
+        def over_cells(values: Floats) -> Floats:
+            return np.asarray(
+                values.sum(axis=-1) if weights is None else np.vecdot(values, weights[..., block.cluster])
+            )
+
+        def over_clusters(values: Floats) -> Floats:
+            return np.asarray(values.sum(axis=-1) if weights is None else np.vecdot(values, weights))
+
+        n, r = np.concatenate([arm.n for arm in sample.arms]), np.concatenate(residuals, axis=-1)
+        floor, sizes = np.maximum(n, 1), sample.observed
+        within = over_cells(block.source.metrics[metric].m2[block.order])
+        squares = within + over_cells(r * r / floor)
+        totals = block.by_cluster(r) if r.ndim == 1 else sample.by_cluster(residuals).sum(axis=-2)
+        products, pairs = over_clusters(totals**2) - squares, over_clusters(sizes * (sizes - 1))
+        return cls(over_clusters(sizes), squares, within, over_cells(floor - 1), products, pairs)
+
+    def components(self) -> tuple[Floats, Floats]:
+        """σ² and τ². If no cluster has two outcomes they cannot be told apart, and σ² holds both."""
+        tau2 = np.where(self.pairs > 0, np.maximum(self.products, 0) / np.maximum(self.pairs, 1), 0.0)
+        rest = np.maximum(self.squares / np.maximum(self.units, 1) - tau2, 0)
+        return np.where(self.within_df > 0, self.within / np.maximum(self.within_df, 1), rest), tau2
+
+    def report(self, rounding: float) -> VarianceComponents:
+        """`rounding` is the standard deviation that rounding alone could leave."""
+        if self.pairs == 0:
+            reason = (
+                "No cluster has two outcomes, so variance within and between clusters cannot be told apart."
+            )
+            return VarianceComponents(unavailable=reason)
+        sigma2, tau2 = map(float, self.components())
+        if sigma2 + tau2 <= rounding**2:
+            return VarianceComponents(0.0, 0.0, unavailable="The outcome does not vary around the model.")
+        return VarianceComponents(sigma2, tau2, tau2 / (sigma2 + tau2))
+
+
+def direct_targets(assigned: AssignmentCounts, basis: Floats) -> Floats:
     """(A, d) the regressors of a unit that is moved to each arm, averaged over the units."""
-    units = max(census.units.sum(), 1)
-    own = census.clusters / units
-    return np.asarray((own * np.eye(len(basis)) + (1 - own) * census.units / units) @ basis)
+    units = max(assigned.units.sum(), 1)
+    own = assigned.clusters / units
+    return np.asarray((own * np.eye(len(basis)) + (1 - own) * assigned.units / units) @ basis)
 
 
 def inverse_chances(library: Library) -> Floats:
@@ -40,7 +93,7 @@ def inverse_chances(library: Library) -> Floats:
 
 
 @dataclass(frozen=True)
-class Weighted(Sums):
+class HorvitzThompsonSums(Sums):
     """Horvitz–Thompson sums. d is a cluster's weighted total in an arm less that in control; n its units."""
 
     d: Floats  # (A - 1,)
@@ -69,7 +122,7 @@ def must_pool(terms: int, clusters: float) -> bool:
 
 
 @dataclass(frozen=True)
-class Terms:
+class AddedTerms:
     """How the smaller model predicts the added terms. Only what it leaves of them can be tested."""
 
     predicted: Floats  # (A, d, k)
@@ -77,13 +130,15 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Scores(Sums):
+class ScoreSums(Sums):
+    """Clusters' scores for the q added terms."""
+
     total: Floats  # (q,)
     outer: Floats  # (q, q)
     scale: float  # Σ r² over cells; the terms lie in [0, 1], so this bounds the diagonal
 
     @classmethod
-    def of(cls, sample: Sample, residuals: list[Floats], added: list[Floats], terms: Terms) -> Self:
+    def of(cls, sample: Sample, residuals: list[Floats], added: list[Floats], terms: AddedTerms) -> Self:
         """From the smaller model's sample and residuals, and each arm's (k, C) added terms."""
         columns = zip(sample.arms, residuals, added, terms.predicted, strict=True)
         scores = [(w - transform(predicted, arm.x)) * r for arm, r, w, predicted in columns]

@@ -1,15 +1,24 @@
-"""The sample-ratio check. Units of a cluster share a row, so the usual chi-square test would cry wolf."""
+"""Counts of what was assigned, whatever the outcomes, and the sample-ratio check on them.
+
+Units of a cluster share a library row, so the usual chi-square test would fail many correct experiments.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import special
 
 from mixwell.method.arrays import Floats, Ints
 from mixwell.method.design.library import Library
-from mixwell.method.estimation.counts import AssignmentCounts
-from mixwell.method.estimation.results import SampleRatio
+from mixwell.method.estimation.results import SampleRatio, SizeProfile
+from mixwell.method.estimation.sample import Block
+from mixwell.method.estimation.sums import Sums
 
+MAX_BINS = 500
+BINS_PER_DOUBLING = 8
+EXACT_SIZES = 256
 THRESHOLD = 0.001
 MAX_POOLS = 64
 POOL_CLUSTERS = 5
@@ -19,10 +28,77 @@ DRAWS, BATCH, ENOUGH = 40_000, 1000, 25
 ROWS_SIMULATED = 64
 
 
-def check_ratio(
-    census: AssignmentCounts, library: Library | None, shares: tuple[float, ...] | None
+@dataclass(frozen=True)
+class AssignmentCounts(Sums):
+    """Cluster sizes, and units by arm and by library row."""
+
+    sizes: dict[int, int]  # clusters of each size
+    units: Floats  # (A,)
+    cells: Floats  # (A,)
+    pairs: Floats  # (A, A) Σ counts countsᵀ
+    row_clusters: Floats | None  # (K,) where rows were logged
+    row_units: Floats | None  # (K,)
+
+    @classmethod
+    def of(cls, block: Block, rows: int = 0) -> Self:
+        sizes, clusters = _tally(block.sizes.astype(np.int64))
+        row = block.row if rows else None
+        return cls(
+            dict(zip(sizes.tolist(), clusters.tolist(), strict=True)),
+            block.counts.sum(axis=1),
+            np.array([span.stop - span.start for span in block.spans], dtype=np.float64),
+            block.counts @ block.counts.T,
+            None if row is None else np.bincount(row, minlength=rows).astype(np.float64),
+            None if row is None else np.bincount(row, block.sizes, rows).astype(np.float64),
+        )
+
+    @property
+    def clusters(self) -> int:
+        return sum(self.sizes.values())
+
+    @property
+    def mixed(self) -> bool:
+        return bool(self.cells.sum() > self.clusters)
+
+    @property
+    def histogram(self) -> Ints:
+        """(H, 2) each size and its number of clusters, by rising size."""
+        return np.array(sorted(self.sizes.items()), dtype=np.int64).reshape(-1, 2)
+
+    def profile(self) -> SizeProfile | None:
+        if not self.clusters:
+            return None
+        sizes, counts = self.histogram.T
+        mean = float(np.average(sizes, weights=counts))
+        variance = float(np.average((sizes - mean) ** 2, weights=counts))
+        ranks = np.ceil(np.array([50, 90, 99]) * self.clusters / 100)
+        median, p90, p99 = sizes[np.searchsorted(np.cumsum(counts), ranks)].tolist()
+        effective = self.clusters / (1 + variance / mean**2)
+        return SizeProfile(
+            mean, variance, int(sizes[0]), median, p90, p99, int(sizes[-1]), effective, _binned(sizes, counts)
+        )
+
+
+def _tally(sizes: Ints) -> tuple[Ints, Ints]:
+    if sizes.max(initial=0) > len(sizes):
+        return np.unique(sizes, return_counts=True)
+    counts = np.bincount(sizes)  # far quicker than sorting
+    return np.flatnonzero(counts), counts[counts > 0]
+
+
+def _binned(sizes: Ints, counts: Ints) -> list[tuple[int, int]]:
+    if len(sizes) > MAX_BINS:
+        coarse = EXACT_SIZES + np.ceil(BINS_PER_DOUBLING * np.log2(np.maximum(sizes, 1) / EXACT_SIZES))
+        starts = np.unique(np.where(sizes > EXACT_SIZES, coarse, sizes), return_index=True)[1]
+        units, counts = np.add.reduceat(sizes * counts, starts), np.add.reduceat(counts, starts)
+        sizes = np.rint(units / counts).astype(np.int64)
+    return list(zip(sizes.tolist(), counts.tolist(), strict=True))
+
+
+def check_sample_ratio(
+    assigned: AssignmentCounts, library: Library | None, shares: tuple[float, ...] | None
 ) -> SampleRatio:
-    units = census.units.astype(np.int64).tolist()
+    units = assigned.units.astype(np.int64).tolist()
     if library is not None:
         intended = library.shares
     elif shares is not None:
@@ -30,21 +106,21 @@ def check_ratio(
     else:
         reason = "Neither a design nor intended shares were given, so there is nothing to test against."
         return SampleRatio(None, None, units, unavailable=reason)
-    if not census.clusters:
+    if not assigned.clusters:
         return SampleRatio(None, None, units, intended.tolist(), unavailable="No unit has been assigned yet.")
 
-    if library is not None and census.mixed and (library.vectors.max(axis=1) == 1).all():
+    if library is not None and assigned.mixed and (library.vectors.max(axis=1) == 1).all():
         # A cluster-uniform design cannot give a cluster two arms, whichever rows were drawn.
         return SampleRatio(False, 0.0, units, intended.tolist(), "two_stage", p_arms=0.0)
 
-    clusters, row_units = census.row_clusters, census.row_units
+    clusters, row_units = assigned.row_clusters, assigned.row_units
     if library is not None and len(library.weights) == 1:  # every cluster's row is known without a log
-        clusters, row_units = np.array([float(census.clusters)]), census.units.sum(keepdims=True)
+        clusters, row_units = np.array([float(assigned.clusters)]), assigned.units.sum(keepdims=True)
     if library is None or clusters is None or row_units is None:
-        p = robust_p(census.units, census.pairs, census.clusters, intended)
+        p = robust_p(assigned.units, assigned.pairs, assigned.clusters, intended)
         return SampleRatio(p >= THRESHOLD, p, units, intended.tolist(), "cluster_robust")
     rng = np.random.default_rng(0)
-    p_rows, p_arms = rows_p(clusters, library, rng), arms_p(census.units, row_units, library.vectors, rng)
+    p_rows, p_arms = rows_p(clusters, library, rng), arms_p(assigned.units, row_units, library.vectors, rng)
     p = min(1.0, 2 * min(p_rows, p_arms))
     return SampleRatio(p >= THRESHOLD, p, units, intended.tolist(), "two_stage", p_rows, p_arms)
 
@@ -70,7 +146,7 @@ def rows_p(clusters: Floats, library: Library, rng: np.random.Generator) -> floa
 
 
 def _pools(library: Library, clusters: int) -> Ints:
-    """(K,) a pool for each row. Thin rows join their like, lest a loss tied to one arm average out."""
+    """(K,) a pool for each row. Thin rows join similar ones, so that a loss in one arm still shows."""
     vectors, weights = library.vectors, library.weights
     least = max(POOL_CLUSTERS / clusters, 1 / max(MAX_POOLS, 2 * vectors.shape[1]))
     order = np.lexsort((vectors.max(axis=1), vectors.argmax(axis=1)))
@@ -106,7 +182,7 @@ def arms_p(units: Floats, row_units: Floats, vectors: Floats, rng: np.random.Gen
 
 
 def _few_rows(row_units: Floats, vectors: Floats) -> tuple[Ints, Floats]:
-    """The rows that add the most variance, and the rest pooled by main arm, which errs toward passing."""
+    """The rows that add the most variance, and the rest pooled by main arm, which favours passing."""
     pools = vectors.argmax(axis=1) + ROWS_SIMULATED
     noisiest = np.argsort(-row_units * (1 - (vectors**2).sum(axis=1)), kind="stable")[:ROWS_SIMULATED]
     pools[noisiest] = np.arange(len(noisiest))

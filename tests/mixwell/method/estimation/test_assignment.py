@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.bench_coverage import alarm_rates, census, ratio_power
+from benchmarks.bench_coverage import alarm_rates, assignment_counts, ratio_power
 from benchmarks.simulated_cells import equal_design
 from mixwell.method.design.build import custom_library
-from mixwell.method.estimation.ratio import arms_p, check_ratio, rows_p
+from mixwell.method.estimation.assignment import arms_p, check_sample_ratio, rows_p
 from tests.mixwell.method.estimation.units import simulate
 
 RNG = np.random.default_rng
@@ -29,9 +29,9 @@ def test_rare_strays_get_their_exact_tail_not_the_chi_squares():
 def test_under_a_uniform_design_one_unit_in_the_wrong_arm_fails():
     library, rows = custom_library(np.eye(3)), np.arange(300) % 3
     counts = 10 * np.eye(3, dtype=np.int64)[rows]
-    assert check_ratio(census(counts, rows, library), library, None).passed
+    assert check_sample_ratio(assignment_counts(counts, rows, library), library, None).passed
     counts[0] = 9, 1, 0
-    found = check_ratio(census(counts, rows, library), library, None)
+    found = check_sample_ratio(assignment_counts(counts, rows, library), library, None)
     assert (found.passed, found.p_arms, found.method) == (False, 0, "two_stage")
 
 
@@ -39,7 +39,9 @@ def test_lost_clusters_fail_the_first_stage():
     library = equal_design(0.9)
     rows = RNG(1).choice(len(library.weights), 20_000, p=library.weights)
     rows = rows[(library.vectors[rows, 1] < 0.5) | (np.arange(len(rows)) % 5 > 0)]
-    found = check_ratio(census(RNG(2).multinomial(10, library.vectors[rows]), rows, library), library, None)
+    found = check_sample_ratio(
+        assignment_counts(RNG(2).multinomial(10, library.vectors[rows]), rows, library), library, None
+    )
     assert found.p_rows < 1e-6 < found.p_arms
 
 
