@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from mixwell.data.memory import table_of_units
 from mixwell.method.estimation.analysis import analyse
-from mixwell.method.estimation.memory import table_of_units
 from mixwell.method.estimation.options import EstimationOptions
 from mixwell.method.runner import Inline
 
