@@ -7,11 +7,11 @@ import numpy as np
 
 from benchmarks.report import Figure
 from benchmarks.reproduce import published, setting
+from mixwell.data.memory import table_of_units
 from mixwell.method.design.build import DesignSpec, build_library
 from mixwell.method.design.library import Library
 from mixwell.method.estimation.analysis import analyse
 from mixwell.method.estimation.cells import CellTable
-from mixwell.method.estimation.memory import table_of_units
 from mixwell.method.estimation.options import EstimationOptions as Analysis
 from mixwell.method.estimation.slopes import FULL
 from mixwell.method.runner import Inline

@@ -11,6 +11,7 @@ from app.cli.flags import (
     parse_features,
     parse_groups,
     parse_numbers,
+    print_report,
     with_file_flags,
 )
 from mixwell.data.options import DatasetOptions
@@ -44,10 +45,10 @@ def analyze(
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole analysis as JSON.")] = False,
 ) -> None:
     """Estimate each arm's rollout effect from a file, with no server."""
-    from app.cli import analyze_file as local
-    from app.cli import print_analysis as render
-    from app.cli.terminal import progress_bar
-    from mixwell.api.analysis import AnalysisOptions
+    from app.base.settings import load_settings
+    from mixwell.api.analysis import AnalysisOptions, analyse_rows
+    from mixwell.api.public.analysis import AnalysisReport
+    from mixwell.api.public.calls import progress_bar
     from mixwell.api.schema import validate
 
     slopes = {"groups": parse_groups(group), "features": parse_features(feature), "sharing": sharing.value}
@@ -58,10 +59,7 @@ def analyze(
         "slopes": slopes,
         "shares": parse_numbers(share, "--share") or None,
     }
-    asked = validate(AnalysisOptions, fields)
+    asked, limits = validate(AnalysisOptions, fields), load_settings().file_limits
     with progress_bar("Analysing") as runner:
-        analysis = local.analyse_file(file, options, asked, runner, pilot, different_clusters)
-    if as_json:
-        render.print_json(analysis)
-    else:
-        render.print_tables(analysis)
+        analysis = analyse_rows(file, options, asked, runner, None, pilot, different_clusters, limits)
+    print_report(AnalysisReport(analysis), as_json)

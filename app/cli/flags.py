@@ -1,15 +1,54 @@
-"""Flags that several commands take. It imports little, so that `--help` stays instant."""
+"""The flags, error wording and output that commands share. It imports little, so `--help` stays instant."""
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+import json
+import shutil
+import sys
+from collections.abc import Callable, Collection, Iterable
 from enum import StrEnum
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
 from mixwell.data.options import DatasetOptions, parse_options
-from mixwell.errors import Invalid
+from mixwell.errors import Invalid, MixwellError, Option, Wording
+
+if TYPE_CHECKING:
+    from mixwell.api.public.report import Report
+
+_PARAMETERS = {
+    "metrics": "metric",
+    "shares": "share",
+    "estimators": "estimator",
+    "groups": "design_group",
+    "slopes.groups": "group",
+    "slopes.features": "feature",
+}
+
+
+class FlagWording(Wording):
+    """Writes an option as its flag, if it is among the command's `parameters`."""
+
+    def __init__(self, parameters: Collection[str]) -> None:
+        self.parameters = parameters
+
+    def option(self, option: Option) -> str:
+        name, value = _PARAMETERS.get(option.name, option.name.rpartition(".")[2]), option.value
+        if name not in self.parameters:
+            return super().option(option) + (" in the --request file" if "request" in self.parameters else "")
+        flag = f"--{'no-' if value is False else ''}{name.replace('_', '-')}"
+        return flag if value is None or isinstance(value, bool) else f"{flag} {value}"
+
+
+def print_report(report: "Report", as_json: bool) -> None:
+    from mixwell.api.public.report import TEXT_WIDTH, to_text
+
+    if as_json:
+        print(json.dumps(report.to_dict(), indent=2, allow_nan=False))
+    else:
+        width = shutil.get_terminal_size().columns if sys.stdout.isatty() else TEXT_WIDTH
+        print(to_text(report, width, sys.stdout.encoding))
 
 
 class VarianceChoice(StrEnum):
@@ -72,8 +111,12 @@ def with_file_flags(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(*arguments: Any, **values: Any) -> None:
-        options = parse_options({flag.name: values.pop(flag.name, None) for flag in flags})
-        command(*arguments, **values, options=options)
+        try:
+            options = parse_options({flag.name: values.pop(flag.name, None) for flag in flags})
+            command(*arguments, **values, options=options)
+        except MixwellError as error:
+            error.wording = FlagWording(signature.parameters)
+            raise
 
     run.__signature__ = signature  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in signature.parameters.values()}

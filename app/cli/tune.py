@@ -1,12 +1,16 @@
 """`mixwell tune`."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from app.cli.flags import Sharing, parse_features, parse_groups, with_file_flags
+from app.cli.flags import Sharing, parse_features, parse_groups, print_report, with_file_flags
 from mixwell.data.options import DatasetOptions
+from mixwell.errors import Invalid
+
+_SIZE_FIELDS = {"size", "sizes", "size_histogram", "size_mean", "size_variance"}
 
 
 def _plan(text: str) -> Any:
@@ -44,9 +48,12 @@ def tune(
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole result as JSON.")] = False,
 ) -> None:
     """Find the design with the least error, from a pilot file or a model file, with no server."""
-    from app.cli import print_tuning as render
-    from app.cli import tune_file as local
-    from app.cli.terminal import progress_bar
+    from app.base.settings import load_settings
+    from mixwell.api.public.calls import progress_bar
+    from mixwell.api.public.tuning import TuningReport
+    from mixwell.api.schema import validate
+    from mixwell.api.tuning import tune_model, tune_rows
+    from mixwell.api.tuning_schemas import ModelTuning, TuningOptions
 
     slopes = {
         "groups": parse_groups(group),
@@ -64,10 +71,55 @@ def tune(
         "replications": replications,
         "seed": seed,
     }
-    reading = options.model_copy(update={"metric": [metric] if metric else []})
+    settings = load_settings()
+    stated, seconds = _stated_model(file, settings.max_json_bytes), settings.max_job_seconds
+    # Flags override the request file, which overrides a model file.
+    fields = _overridden(_overridden(stated or {}, _object(request) if request else {}), flags)
     with progress_bar("Tuning") as runner:
-        result = local.tune_file(file, reading, request, flags, runner)
-    if as_json:
-        render.print_json(result)
-    else:
-        render.print_report(result)
+        if stated is not None:
+            asked = validate(ModelTuning, fields)
+            result = tune_model(asked, asked.model, runner, seconds)
+        else:
+            reading = options.model_copy(update={"metric": [metric] if metric else []})
+            result = tune_rows(
+                file, reading, validate(TuningOptions, fields), runner, settings.file_limits, seconds
+            )
+    print_report(TuningReport(result), as_json)
+    if not as_json:
+        print(f"\nTo deploy it, POST this to /v1/designs:\n{json.dumps(result.design)}")
+
+
+def _stated_model(path: Path, max_bytes: int) -> dict[str, Any] | None:
+    """The request in a model file, which holds a model or a whole request; None for a pilot's data."""
+    if not path.is_file() or path.stat().st_size > max_bytes:
+        return None
+    raw = path.read_bytes()
+    text = raw.decode(json.detect_encoding(raw), "replace").lstrip()
+    if not text.startswith("{") or '"arms"' not in text or not ('"beta"' in text or '"delta"' in text):
+        return None
+    fields = _object(path)
+    return fields if "model" in fields else {"model": fields}
+
+
+def _object(path: Path) -> dict[str, Any]:
+    try:
+        fields = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise Invalid(f"{path} is not valid JSON ({error}). Correct it.") from None
+    if not isinstance(fields, dict):
+        raise Invalid(f"{path} must hold one JSON object, as the body of POST /v1/tunings does.")
+    return fields
+
+
+def _overridden(fields: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(fields)
+    for name, value in changes.items():
+        if name in ("plan", "slopes") and isinstance(value, dict) and isinstance(fields.get(name, {}), dict):
+            given = {key: part for key, part in value.items() if part is not None}
+            replaced = _SIZE_FIELDS if _SIZE_FIELDS & given.keys() else set()  # sizes are stated in one way
+            merged[name] = {
+                key: part for key, part in fields.get(name, {}).items() if key not in replaced
+            } | given
+        elif value is not None:
+            merged[name] = value
+    return merged

@@ -1,17 +1,20 @@
-"""From a request and opened data to an analysis. The server and the command line share it."""
+"""From a request and data to an analysis. The library, the command and the route share these steps."""
 
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field
 
 from mixwell.api.design import Design
 from mixwell.api.schema import Id, Request
-from mixwell.data.files.names import listed, quote_value
-from mixwell.data.loaded import LoadedCells, shared_clusters
-from mixwell.errors import Invalid
+from mixwell.data.files.names import listed, matches, quote_value
+from mixwell.data.files.options import DEFAULT_LIMITS, FileLimits
+from mixwell.data.loaded import LoadedCells, load_cells, shared_clusters
+from mixwell.data.options import DatasetOptions
+from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.design.library import Library
 from mixwell.method.estimation.analysis import analyse
 from mixwell.method.estimation.cells import CellTable
@@ -22,7 +25,9 @@ from mixwell.method.estimation.sandwich import Variance
 from mixwell.method.estimation.slopes import SlopeSpec
 from mixwell.method.limits import MAX_ARMS
 from mixwell.method.notice import Notice, order_notices
-from mixwell.method.runner import Runner
+from mixwell.method.runner import ProgressRange, Runner
+
+_READING = 0.75  # of the progress
 
 Share = Annotated[float, Field(ge=1e-12, le=1e12, strict=True)]
 
@@ -77,9 +82,9 @@ def resolve(
 def _with_intended(arms: Sequence[str], intended: Sequence[str], field: str) -> tuple[str, ...]:
     if unplanned := [arm for arm in arms if arm not in intended]:
         raise Invalid(
-            f"The data have the arm {quote_value(unplanned[0])}, but {field} has only {listed(intended)}. "
-            "Spell the arms alike in both.",
+            f"The data have the arm {quote_value(unplanned[0])}, and the intended are {listed(intended)}.",
             field,
+            Remedy("Spell them alike in the data and in {}.", Option(field)),
         )
     return (*arms, *(arm for arm in intended if arm not in arms))
 
@@ -111,9 +116,12 @@ def require_other_clusters(table: CellTable, pilot: CellTable, runner: Runner, f
     if shared := shared_clusters(table, pilot, runner, folder):
         raise Invalid(
             f"The pilot shares {shared:,} of its cluster ids with the data, and the correction holds only if "
-            "they are independent. Use a pilot on other clusters; or, if equal ids are different clusters, "
-            "say so with pilot.different_clusters (--different-clusters on the command line).",
+            "they are independent.",
             "pilot",
+            Remedy(
+                "Use a pilot on other clusters; or, if equal ids are different clusters, set {}.",
+                Option("pilot.different_clusters", True),
+            ),
         )
 
 
@@ -124,7 +132,7 @@ def analyse_cells(
     design: Design | None = None,
     pilot: LoadedCells | None = None,
 ) -> Analysis:
-    """With progress from 0 to 1. What the reader noticed comes after what the analysis did."""
+    """Analyse cells, with progress from 0 to 1. The reader's notices follow the analysis's own."""
     arms, options = resolve(asked, data.table.arms, design)
     options = replace(options, library=options.library or data.library)
     table = replace(data.table, arms=arms)
@@ -135,3 +143,35 @@ def analyse_cells(
         about = (*mismatch_notices(pilot.mismatches), *pilot.notices)
         notices += [replace(n, message=f"In the pilot: {n.message}", estimator="dm_corrected") for n in about]
     return replace(analysis, notices=[n for n in notices if n.metric is None or n.metric in analysis.metrics])
+
+
+def analyse_rows(
+    rows: Any,
+    reading: DatasetOptions,
+    asked: AnalysisOptions,
+    runner: Runner,
+    design: Design | None = None,
+    pilot_rows: Any = None,
+    different_clusters: bool = False,
+    limits: FileLimits = DEFAULT_LIMITS,
+) -> Analysis:
+    """Analyse a file or a data frame in this process. A pilot is read with the same options."""
+    with tempfile.TemporaryDirectory(prefix="mixwell-") as scratch:
+        folder, pilot, read = Path(scratch), None, _READING if pilot_rows is None else _READING / 2
+        data = load_cells(rows, reading, folder / "data", ProgressRange(runner, 0, read), limits)
+        metrics, segments = list(data.table.metrics), list(data.table.segments)
+        if pilot_rows is not None:
+            try:
+                step = ProgressRange(runner, read, _READING)
+                pilot = load_cells(pilot_rows, reading, folder / "pilot", step, limits)
+            except Invalid as error:
+                raise error.within("the pilot", "pilot") from None
+            metrics = common_metrics(metrics, pilot.table.metrics)
+            data = note_left_out(data, data.table.metrics, metrics)
+            if not different_clusters:
+                step = ProgressRange(runner, _READING, _READING)
+                require_other_clusters(data.table, pilot.table, step, folder)
+        found = matches(asked.segment, segments) if asked.segment else []
+        segment = segments[found[0]] if len(found) == 1 else asked.segment
+        asked = asked.model_copy(update={"metrics": metrics, "segment": segment})
+        return analyse_cells(asked, data, ProgressRange(runner, _READING, 1), design, pilot)

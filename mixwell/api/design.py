@@ -1,14 +1,15 @@
 """A design from its request to its library of probability vectors."""
 
+import hashlib
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Annotated, Any, Self
 
+import orjson
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
 
 from mixwell.api.schema import Fraction, Id, Reply, Request, Seed, example
 from mixwell.errors import Invalid
-from mixwell.method.design.build import DesignSpec, custom_library
+from mixwell.method.design.build import DesignSpec, build_library, custom_library
 from mixwell.method.design.library import Library
 from mixwell.method.limits import MAX_ARMS
 
@@ -92,11 +93,37 @@ class Moments(Reply):
 
 @dataclass(frozen=True)
 class Design:
-    id: str
+    id: str  # a hash of the rest
     arms: tuple[str, ...]
-    request: dict[str, Any]
+    request: dict[str, Any]  # less the arms and any custom library
     library: Library
-    created_at: datetime
+
+
+def build_design(request: DesignRequest) -> Design:
+    if request.library is None:
+        return design_of(request, build_library(to_spec(request)))
+    return design_of(request, _custom_library(request.library, len(request.arms)))
+
+
+def design_of(request: DesignRequest, library: Library) -> Design:
+    """The design that has a library which was built for `request`."""
+    asked = request.model_dump(exclude={"arms", "library"}, exclude_none=True)
+    content = orjson.dumps({"arms": request.arms, "request": asked, **cuts_of(library)})
+    return Design(f"des_{hashlib.sha256(content).hexdigest()[:24]}", tuple(request.arms), asked, library)
+
+
+def cuts_of(library: Library) -> dict[str, Any]:
+    return {name: getattr(library, name).tolist() for name in ("row_cuts", "arm_cuts", "components")}
+
+
+def describe_library(library: Library) -> tuple[LibraryReply, Moments]:
+    rows = {name: getattr(library, name).tolist() for name in LibraryReply.model_fields}
+    moments = Moments(
+        shares=library.shares.tolist(),
+        rho_t=library.correlations.tolist(),
+        exposure=library.exposure.tolist(),
+    )
+    return LibraryReply(**rows), moments
 
 
 def to_spec(request: DesignRequest) -> DesignSpec:
@@ -132,7 +159,7 @@ def number_groups(arms: list[str], groups: dict[str, list[str]]) -> tuple[int, .
     return tuple(numbers.setdefault(named.get(arm), len(numbers)) for arm in arms)
 
 
-def read_custom_library(library: CustomLibrary, arms: int) -> Library:
+def _custom_library(library: CustomLibrary, arms: int) -> Library:
     for index, vector in enumerate(library.vectors):
         if len(vector) != arms:
             field = f"library.vectors[{index}]"

@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from mixwell.api.schema import Fraction, Number, Reply, Request, example
-from mixwell.api.tuning_schemas import PlanRequest, Spread
+from mixwell.api.tuning_schemas import PlanRequest, Spread, no_sizes
 from mixwell.errors import Invalid
 from mixwell.method.decision.power import MAX_CLUSTERS, Method, Trial
 from mixwell.method.limits import MAX_ARMS
@@ -45,7 +45,7 @@ DEFAULT_POWER = 0.8
 
 def solve(request: PowerRequest) -> PowerReply:
     """Find whichever of the clusters, the effect and the power was left out."""
-    trial, clusters, effect = _trial(request), request.plan.clusters, request.effect
+    trial, clusters, effect = trial_of(request), request.plan.clusters, request.effect
     if clusters is not None and not 2 * request.arms <= clusters <= MAX_CLUSTERS:
         raise Invalid(
             f"plan.clusters must be from two an arm to {MAX_CLUSTERS:,}. Change it.", "plan.clusters"
@@ -62,15 +62,12 @@ def solve(request: PowerRequest) -> PowerReply:
     return PowerReply(**vars(found), units=units, design_effect=trial.design_effect)
 
 
-def _trial(request: PowerRequest) -> Trial:
+def trial_of(request: PowerRequest) -> Trial:
     try:
         sigma2, tau2 = variance_components(request.sigma2, request.tau2, request.variance, request.rho_u)
     except Invalid as error:  # which names a tuning's field
-        raise Invalid(error.message, "sigma2") from None
+        raise Invalid(error.cause, "sigma2") from None
     sizes = request.plan.stated()
     if sizes is None:
-        raise Invalid(
-            "plan has no cluster sizes. Give size, sizes, size_histogram, or size_mean with size_variance.",
-            "plan",
-        )
+        raise no_sizes()
     return Trial(request.arms, sigma2, tau2, sizes, request.level)

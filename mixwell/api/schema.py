@@ -14,7 +14,7 @@ from pydantic import (
     WithJsonSchema,
 )
 
-from mixwell.errors import Invalid
+from mixwell.errors import Invalid, InvalidValue
 from mixwell.method.limits import MAX_ID_BYTES
 
 M = TypeVar("M", bound=BaseModel)
@@ -113,7 +113,7 @@ def explain(error: Any, location: tuple[int | str, ...]) -> Invalid:
     if error["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
         return Invalid(f"{field} is not a known field: check its spelling or remove it.", field)
     reason = error["msg"].removeprefix("Value error, ").removesuffix(".")
-    return Invalid(f"{field}: {reason}." if field else f"{reason}.", field)
+    return InvalidValue(f"{reason}.", field) if field else Invalid(f"{reason}.")
 
 
 def validate(model: type[M], data: object) -> M:

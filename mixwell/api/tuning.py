@@ -1,8 +1,10 @@
 """A tuning from its request to its result. Jobs, commands and notebooks share it."""
 
 import math
+import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,13 @@ from mixwell.api.tuning_schemas import (
     TunedPlan,
     TuningOptions,
     TuningResult,
+    no_sizes,
 )
-from mixwell.errors import Invalid
+from mixwell.data.files.names import listed
+from mixwell.data.files.options import DEFAULT_LIMITS, FileLimits
+from mixwell.data.loaded import load_cells
+from mixwell.data.options import DatasetOptions
+from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.estimation.cells import CellTable
 from mixwell.method.estimation.slopes import Slopes
 from mixwell.method.notice import Notice, order_notices
@@ -30,7 +37,7 @@ from mixwell.method.tuning.problem import Objective, SearchOptions, TuningProble
 from mixwell.method.tuning.results import Point, Tuning
 from mixwell.method.tuning.tune import tune
 
-_FITTING = 0.1
+_READING, _FITTING = 0.2, 0.1  # of the progress
 
 
 def tune_model(
@@ -38,6 +45,21 @@ def tune_model(
 ) -> TuningResult:
     problem = stated_problem(request, model)
     return _result(request, problem, tune(problem, options_of(request), runner, None, max_seconds), None)
+
+
+def tune_rows(
+    rows: Any,
+    reading: DatasetOptions,
+    request: TuningOptions,
+    runner: Runner,
+    limits: FileLimits = DEFAULT_LIMITS,
+    max_seconds: float = math.inf,
+) -> TuningResult:
+    """Tune on a pilot's file or data frame, in this process."""
+    with tempfile.TemporaryDirectory(prefix="mixwell-") as folder:
+        pilot = load_cells(rows, reading, Path(folder), ProgressRange(runner, 0, _READING), limits)
+        metric, rest = metric_of(None, pilot.table.metrics), ProgressRange(runner, _READING, 1)
+        return tune_pilot(request, pilot.table, metric, rest, pilot.notices, max_seconds)
 
 
 def tune_pilot(
@@ -151,15 +173,12 @@ def plan_of(request: PlanRequest, pilot_sizes: Sizes | None = None) -> TrafficPl
     """Listed sizes say how many clusters there are. Failing that, the pilot does."""
     sizes = request.stated() or pilot_sizes
     if sizes is None:
-        raise Invalid(
-            "plan needs the clusters' sizes: give size, sizes, size_histogram, or size_mean with "
-            "size_variance.",
-            "plan",
-        )
+        raise no_sizes()
     counted = sizes if request.sizes or request.size_histogram else pilot_sizes
     clusters = request.clusters or (round(float(counted.counts.sum())) if counted else 0)
     if clusters < 2:
-        raise Invalid("plan.clusters is needed: give the main run's clusters, two or more.", "plan.clusters")
+        remedy = Remedy("Give two or more with {}.", Option("plan.clusters"))
+        raise Invalid("The main run's clusters are not known.", "plan.clusters", remedy)
     return TrafficPlan(clusters, sizes)
 
 
@@ -167,8 +186,8 @@ def metric_of(named: str | None, metrics: Sequence[str]) -> str:
     if named is not None:
         return named
     if len(metrics) != 1:
-        known = ", ".join(map(repr, metrics[:20])) or "none"
-        raise Invalid(f"Name the metric to tune for. The pilot has {known}.", "pilot.metric")
+        remedy = Remedy("Name the metric to tune for with {}.", Option("pilot.metric"))
+        raise Invalid(f"The pilot has {listed(metrics, 20) or 'no metric'}.", "pilot.metric", remedy)
     return metrics[0]
 
 
@@ -187,9 +206,10 @@ def _groups(request: TuningOptions, arms: Sequence[str]) -> tuple[int, ...] | No
 
 def _objective(request: TuningOptions, arms: Sequence[str]) -> Objective:
     if (request.objective == "weighted") != (request.importance is not None):
-        raise Invalid(
-            '"objective": "weighted" and importance go together. Give both or neither.', "importance"
+        remedy = Remedy(
+            "Give both {} and {}, or neither.", Option("objective", "weighted"), Option("importance")
         )
+        raise Invalid("A weighted objective and the arms' importance go together.", "importance", remedy)
     if request.importance is None:
         return Objective(request.objective)
     for arm in request.importance:

@@ -1,9 +1,12 @@
+"""A tuning's options and its result, as JSON has them."""
+
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BeforeValidator, Field
 
 from mixwell.api.design import Arms
 from mixwell.api.schema import Fraction, Id, Number, Reply, Request, Seed
+from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.estimation.sandwich import Variance
 from mixwell.method.estimation.slopes import SlopeSpec
 from mixwell.method.limits import MAX_ARMS
@@ -55,6 +58,11 @@ class PlanRequest(Request):
         return stated_sizes(self.size, self.sizes, self.size_histogram, self.size_mean, self.size_variance)
 
 
+def no_sizes() -> Invalid:
+    ways = (Option(f"plan.{way}") for way in ("size", "size_histogram", "size_mean", "size_variance"))
+    return Invalid("plan needs the clusters' sizes.", "plan", Remedy("Give {}, or {}, or {} with {}.", *ways))
+
+
 class TuningOptions(Request):
     """All of a tuning but where its model comes from."""
 
@@ -89,6 +97,10 @@ class TuningOptions(Request):
     seed: Seed = 0
 
 
+class ModelTuning(TuningOptions):
+    model: ModelRequest
+
+
 class Best(Reply):
     """The chosen point of the curve."""
 
@@ -102,7 +114,9 @@ class Best(Reply):
     coverage: float | None
     win_share: float | None
     reason: str | None
-    design_id: str | None = Field(default=None, description="Ready to deploy. Null on the command line.")
+    design_id: str | None = Field(
+        default=None, description="Ready to deploy. Null where no server ran the tuning."
+    )
 
 
 class TunedModel(Reply):

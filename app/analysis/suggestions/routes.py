@@ -3,6 +3,8 @@ from app.analysis.suggestions.schemas import SuggestionRequest
 from app.base.jobs.schemas import Job
 from app.base.web.route import UseRuntime, allow, api_router
 
+HANDLERS = service.HANDLERS
+
 router = api_router("Suggestions")
 
 

@@ -4,6 +4,8 @@ from app.base.jobs.schemas import Job
 from app.base.web.route import UseRuntime, allow, api_router
 from mixwell.api.tuning_schemas import TuningResult
 
+HANDLERS = service.HANDLERS
+
 router = api_router("Tunings")
 
 

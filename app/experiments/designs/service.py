@@ -1,18 +1,16 @@
 """Stored designs. A design's id is a hash of its content."""
 
-import hashlib
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
 import numpy as np
-import orjson
 from pydantic import Field
 from sqlalchemy import Connection, select
 
 from app.base.db.columns import now
 from app.base.db.engine import upsert
 from app.base.db.paging import Page, Paging, page
-from app.base.jobs.pool import Pool
 from app.base.runtime import Runtime
 from app.experiments.designs.tables import designs
 from mixwell.api.design import (
@@ -20,12 +18,15 @@ from mixwell.api.design import (
     DesignRequest,
     LibraryReply,
     Moments,
-    read_custom_library,
+    build_design,
+    cuts_of,
+    describe_library,
+    design_of,
     to_spec,
 )
 from mixwell.api.schema import Reply
-from mixwell.errors import NotFound
-from mixwell.method.design.build import build_library, check, default_size
+from mixwell.errors import Listing, NotFound, Remedy
+from mixwell.method.design.build import check, default_size
 from mixwell.method.design.library import Library
 
 # Up to here a library takes milliseconds, less than a wait for a busy worker.
@@ -45,46 +46,45 @@ class DesignReply(DesignSummary):
     moments: Moments
 
 
-def create(runtime: Runtime, request: DesignRequest) -> Design:
-    """Build and store a design. Its id is a hash of its content, so a repeat gives the same design."""
-    library = build(runtime.pool, request)
+@dataclass(frozen=True)
+class StoredDesign(Design):
+    created_at: datetime
+
+
+def create(runtime: Runtime, request: DesignRequest) -> StoredDesign:
+    """Build and store a design. A repeat gives the same design."""
+    built = runtime.pool.call(build_design, request) if _is_large(request) else build_design(request)
     with runtime.db.write() as conn:
-        return save(conn, request, library)
+        return save(conn, request, built.library)
 
 
-def build(pool: Pool, request: DesignRequest) -> Library:
+def _is_large(request: DesignRequest) -> bool:
     if request.library is not None:
-        return read_custom_library(request.library, len(request.arms))
-    spec = to_spec(request)
-    check(spec)
+        return False
+    check(spec := to_spec(request))
     arms, components = len(spec.weights), len(spec.rho_t)
-    entries = (spec.size or default_size(arms, components)) * components * arms
-    return build_library(spec) if entries <= _BUILD_HERE_ENTRIES else pool.call(build_library, spec)
+    return (spec.size or default_size(arms, components)) * components * arms > _BUILD_HERE_ENTRIES
 
 
-def save(conn: Connection, request: DesignRequest, library: Library) -> Design:
+def save(conn: Connection, request: DesignRequest, library: Library) -> StoredDesign:
     """Store a library that was built for `request`."""
-    asked = request.model_dump(exclude={"arms", "library"}, exclude_none=True)
-    content = {
-        "arms": request.arms,
-        "request": asked,
-        "row_cuts": library.row_cuts.tolist(),
-        "arm_cuts": library.arm_cuts.tolist(),
-        "components": library.components.tolist(),
-    }
-    design_id = f"des_{hashlib.sha256(orjson.dumps(content)).hexdigest()[:24]}"
-    row = {**content, "id": design_id, "pooled_rho_t": library.rho_t, "created_at": now()}
-    conn.execute(upsert(conn, designs).on_conflict_do_nothing(), row)
-    created_at = conn.execute(select(designs.c.created_at).where(designs.c.id == design_id)).scalar_one()
-    return Design(design_id, tuple(request.arms), asked, library, created_at)
+    design = design_of(request, library)
+    row = {"id": design.id, "arms": request.arms, "request": design.request, "pooled_rho_t": library.rho_t}
+    conn.execute(
+        upsert(conn, designs).on_conflict_do_nothing(), row | cuts_of(library) | {"created_at": now()}
+    )
+    created_at = conn.execute(select(designs.c.created_at).where(designs.c.id == design.id)).scalar_one()
+    return StoredDesign(**vars(design), created_at=created_at)
 
 
-def get(conn: Connection, design_id: str) -> Design:
+def get(conn: Connection, design_id: str) -> StoredDesign:
     row = conn.execute(select(designs).where(designs.c.id == design_id)).first()
     if row is None:
-        raise NotFound(f"There is no design {design_id!r}. GET /v1/designs lists them.", "design_id")
+        raise NotFound(
+            f"There is no design {design_id!r}.", "design_id", Remedy("See {}.", Listing("designs"))
+        )
     arrays = (np.array(values, dtype=np.int64) for values in (row.row_cuts, row.arm_cuts, row.components))
-    return Design(row.id, tuple(row.arms), row.request, Library(*arrays), row.created_at)
+    return StoredDesign(row.id, tuple(row.arms), row.request, Library(*arrays), row.created_at)
 
 
 def list_designs(conn: Connection, paging: Paging) -> Page[DesignSummary]:
@@ -92,22 +92,7 @@ def list_designs(conn: Connection, paging: Paging) -> Page[DesignSummary]:
     return page(conn, query, designs.c.id, paging, DesignSummary.model_validate)
 
 
-def describe(design: Design) -> DesignReply:
-    library = design.library
-    return DesignReply(
-        id=design.id,
-        arms=list(design.arms),
-        request=design.request,
-        pooled_rho_t=library.rho_t,
-        created_at=design.created_at,
-        library=LibraryReply(
-            vectors=library.vectors.tolist(),
-            weights=library.weights.tolist(),
-            components=library.components.tolist(),
-        ),
-        moments=Moments(
-            shares=library.shares.tolist(),
-            rho_t=library.correlations.tolist(),
-            exposure=library.exposure.tolist(),
-        ),
-    )
+def describe(design: StoredDesign) -> DesignReply:
+    library, moments = describe_library(design.library)
+    figures = {"library": library, "moments": moments, "pooled_rho_t": design.library.rho_t}
+    return DesignReply.model_validate(vars(design) | figures)

@@ -81,7 +81,7 @@ def test_bad_flags_are_named(analyze, flags, words):
 
 def test_long_work_shows_progress_on_a_terminals_stderr(tmp_path):
     (tmp_path / "rows.csv").write_text(as_csv(simulate(5)))
-    code = "import app.terminal as t, app.cli as c; t._QUIET_SECONDS = 0; c.main()"
+    code = "import mixwell.api.public.calls as t, app.cli as c; t.QUIET_SECONDS = 0; c.main()"
     screen, terminal = pty.openpty()
     command = [sys.executable, "-c", code, "analyze", str(tmp_path / "rows.csv"), "--json"]
     done = subprocess.run(

@@ -3,9 +3,9 @@ import pytest
 
 from app.analysis.suggestions.evidence import PastResults
 from app.analysis.suggestions.schemas import SuggestionRequest
+from mixwell.data.memory import table_of_units
 from mixwell.method.decision.rule import Goal, Guardrail
 from mixwell.method.estimation.analysis import analyse
-from mixwell.method.estimation.memory import table_of_units
 from mixwell.method.estimation.options import EstimationOptions
 from mixwell.method.runner import Inline
 from tests.support.api import make_design, make_experiment, ok, refused, run_job, wait_for

@@ -1,0 +1,194 @@
+"""`mixwell.tune`, and its report."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from mixwell.api.design import DesignRequest
+from mixwell.api.public.analysis import reading_options
+from mixwell.api.public.calls import as_list, as_text, check_keywords, parse, progress_bar, python_errors
+from mixwell.api.public.design import DesignReport
+from mixwell.api.public.report import (
+    COLOURS,
+    NOT_AVAILABLE,
+    Block,
+    Paragraph,
+    Report,
+    TextTable,
+    arrow_table,
+    bullets,
+    figure,
+    plot_text,
+)
+from mixwell.api.tuning import tune_model, tune_rows
+from mixwell.api.tuning_schemas import ModelTuning, TuningOptions, TuningResult
+from mixwell.data.options import DatasetOptions
+from mixwell.errors import Invalid
+from mixwell.method.notice import Notice
+from mixwell.method.tuning.problem import ESTIMATORS, Candidate
+from mixwell.method.tuning.results import Point
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+_RENAMED = {"pilot.metric": "metric", "pilot": "data"}
+_PLOT_RANGE = 3  # times the least error; LM's grows without bound as clusters come to mix alike
+
+
+def tune(
+    data: Any = None,
+    *,
+    metric: str | None = None,
+    model: Mapping[str, Any] | None = None,
+    plan: Mapping[str, Any] | None = None,
+    cluster: str | None = None,
+    arm: str | None = None,
+    control: str | int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> "TuningReport":
+    """Find how much to mix arms within clusters, and which estimator to use, for the least error.
+
+    Args:
+        data: A pilot whose clusters mix the arms in varying shares, in any form that `analyze` takes.
+        metric: The pilot's outcome to tune for, if it has several.
+        model: In place of a pilot: `arms`, `beta`, `delta`, and the noise as `sigma2` with `tau2`.
+        plan: The main run: `clusters`, and their sizes as in `power`. By default, as in the pilot.
+        cluster: The pilot's column of cluster ids, if its name is not a usual one.
+        arm: Its column of arms, likewise.
+        control: The arm to compare with, unless one is plainly control.
+        progress: Whether long work shows a bar, in a notebook or on a terminal.
+        **options: Any other field of `POST /v1/tunings`, such as `groups`, `weights`, `slopes`,
+            `estimators`, `objective` or `seed`; and how to read the data, as in `analyze`.
+
+    Returns:
+        The error of each candidate, `advice` in words, and the chosen `design`.
+
+    Raises:
+        Invalid: An argument is wrong, or the pilot cannot show what mixing arms does.
+
+    Example:
+        >>> import mixwell
+        >>> tuning = mixwell.tune(mixwell.sample_data(), metric="stalls", plan={"clusters": 5000})
+        >>> tuning.design.arms
+        ['control', 'high', 'low']
+    """
+    keywords = {**locals(), **options}
+    with python_errors(_RENAMED):
+        check_keywords("tune", options, {"data", *ModelTuning.model_fields, *DatasetOptions.model_fields})
+        if (data is None) == (model is None):
+            raise Invalid("Give either a pilot's data, or a model.", "model")
+        reading = reading_options(keywords | {"metric": as_text(as_list(metric))})
+        keywords["estimators"] = as_list(options.get("estimators"))
+        with progress_bar("Tuning", progress) as runner:
+            if data is not None:
+                return TuningReport(tune_rows(data, reading, parse(TuningOptions, keywords), runner))
+            if unused := sorted(reading.model_fields_set):
+                raise Invalid(f"{unused[0]} is for a pilot's data, and a model was given.", unused[0])
+            request = parse(ModelTuning, keywords)
+            return TuningReport(tune_model(request, request.model, runner))
+
+
+class TuningReport(Report):
+    """The error of each design and estimator, and the design to deploy."""
+
+    def __init__(self, result: TuningResult) -> None:
+        self._result = result
+
+    @cached_property
+    def design(self) -> DesignReport:
+        """The design that the advice names."""
+        return DesignReport(parse(DesignRequest, self._result.design))
+
+    @property
+    def advice(self) -> str:
+        """What to deploy, how to analyse it, and what to beware of."""
+        return self._result.advice.text
+
+    @property
+    def notices(self) -> list[Notice]:
+        """What was guessed, and what could mislead. Each has a `code` and a `message`."""
+        return list(self._result.notices)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The whole tuning, as `POST /v1/tunings` gives it. Nothing is stored, so `design_id` is None."""
+        return self._result.model_dump(mode="json")
+
+    def to_arrow(self) -> pa.Table:
+        """A row for each design and estimator, with its `rmse`, `abs_bias`, `sd` and `coverage`."""
+        rows = self.to_dict()["curve"]
+        for row in rows:
+            row["band_low"], row["band_high"] = row.pop("band") or (None, None)
+        return arrow_table(rows, estimator=pa.string(), reason=pa.string(), eligible=pa.bool_())
+
+    def plot(self) -> "Figure":
+        """A Plotly figure of the error against `rho_t`, with a line for each estimator."""
+        from plotly.graph_objects import Figure
+
+        best, lines = self._result.best, dict[tuple[str, float | None], list[Point]]()
+        for point in self._result.curve:
+            if point.eligible and point.rho_within in (None, best.rho_within):
+                lines.setdefault((point.estimator, point.rho_within), []).append(point)
+        plot = Figure(layout={"template": "simple_white"})
+        for (estimator, within), points in lines.items():
+            plot.add_scatter(
+                name=estimator if within is None else f"{estimator}, rho_within {within:g}",
+                x=[point.rho_t for point in points],
+                y=[point.loss for point in points],
+                mode="lines+markers",
+                line={
+                    "color": COLOURS[ESTIMATORS.index(estimator)],
+                    "dash": None if within is None else "dot",
+                },
+            )
+        star = {"symbol": "star", "size": 16, "color": "black"}
+        plot.add_scatter(name="Chosen", x=[best.rho_t], y=[best.loss], mode="markers", marker=star)
+        highest = min(max(p.loss or 0 for line in lines.values() for p in line), _PLOT_RANGE * best.loss)
+        plot.update_xaxes(title="rho_t: 0 randomizes units, and 1 whole clusters")
+        return plot.update_yaxes(title=plot_text(self._error), range=[0, 1.05 * highest])
+
+    @property
+    def _error(self) -> str:
+        objective, metric = self._result.objective, self._result.metric
+        return f"RMSE{'' if objective == 'mean' else f' ({objective})'}{f' in {metric}' if metric else ''}"
+
+    def _summary(self) -> Iterator[Block]:
+        result, plan = self._result, self._result.plan
+        how = f"{result.replications:,} replications" if result.replications else "the closed form"
+        yield Paragraph(
+            f"{self._error} for {plan.clusters:,} clusters of {plan.size_mean:.4g} units (mean), by {how}."
+        )
+        yield _curve_table(result)
+        yield Paragraph("* chosen; x leaves an arm empty too often. Each design shows its best estimator.")
+        yield Paragraph("If the model is off", "heading")
+        for case in result.sensitivity:
+            yield Paragraph(f"{case.description}: {case.regret:.2f} times the best design's error", "bullet")
+        yield from (Paragraph("Advice", "heading"), Paragraph(self.advice), *bullets(result.notices))
+
+
+def _curve_table(result: TuningResult) -> TextTable:
+    designs: dict[Candidate, list[Point]] = {}
+    for point in result.curve:
+        designs.setdefault(point.candidate, []).append(point)
+    rows = [_curve_row(result, points) for points in designs.values()]
+    headings = [name for name in rows[0] if not name or any(row[name] for row in rows)]
+    return TextTable(headings, [[row[name] for name in headings] for row in rows])
+
+
+def _curve_row(result: TuningResult, points: list[Point]) -> dict[str, str]:
+    """One design, by its best estimator."""
+    best, point = result.best, min(points, key=lambda point: (point.loss is None, point.loss))
+    chosen = point.candidate == Candidate(best.rho_t, best.rho_within)
+    return {
+        "": "*" if chosen else "" if point.eligible else "x",
+        "rho_t": f"{point.rho_t:g}",
+        "rho_within": "" if point.rho_within is None else f"{point.rho_within:g}",
+        "Estimator": point.estimator,
+        "RMSE": figure(point.loss, best.loss),
+        "Bias": figure(point.abs_bias, best.loss),
+        "SD": figure(point.sd, best.loss),
+        "Covers": NOT_AVAILABLE if point.coverage is None else f"{point.coverage:.0%}",
+        "Wins": f"{sum(p.win_share or 0 for p in points):.0%}" if result.stability else "",
+    }
