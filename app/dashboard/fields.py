@@ -18,7 +18,7 @@ def arms(form: Form) -> dict[str, Any]:
 
 def serving(form: Form) -> dict[str, Any]:
     try:
-        configs = parse_json((form.text("configs") or "{}").encode())
+        configs = parse_json((form.text("configs") or "{}").encode(), "This")
     except Invalid as error:
         raise Invalid(error.message, "configs") from None
     return given(layer=form.text("layer"), configs=configs)

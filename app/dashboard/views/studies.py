@@ -21,9 +21,9 @@ from app.dashboard.trade_off import TradeOff
 from app.dashboard.views.datasets import datasets_with
 from app.dashboard.visit import Action, Visit, download
 from app.studies import service, view
-from app.studies.power import plan_validation
 from app.studies.replies import Study, ValidationPlan
 from app.studies.schemas import DecideRequest, PhaseRequest, ShipRequest
+from app.studies.service import plan_validation
 from mixwell.api.schema import validate
 from mixwell.api.tuning_schemas import TuningResult
 from mixwell.errors import MixwellError, NotFound
