@@ -187,7 +187,7 @@ def test_one_phases_key_cannot_delete_its_studys_log(api):
 
 
 def test_a_cluster_that_wakes_during_retention_is_kept(sqlite_server, sqlite_api, monkeypatch):
-    key, scan = make_experiment(sqlite_api), erasure._quiet_clusters
+    key, scan = make_experiment(sqlite_api), erasure._inactive_clusters
     ok(post(sqlite_api, key, "exposures", [unit(revision=1, exposed_at="2020-01-01T00:00Z")]))
 
     def waking(*args):
@@ -195,7 +195,7 @@ def test_a_cluster_that_wakes_during_retention_is_kept(sqlite_server, sqlite_api
             assert assign(sqlite_api, key, "s", ["new"])["logged"]
             yield quiet
 
-    monkeypatch.setattr(erasure, "_quiet_clusters", waking)
+    monkeypatch.setattr(erasure, "_inactive_clusters", waking)
     with closing(Database(f"sqlite:///{sqlite_server.data_dir}/mixwell.db")) as db:
         erasure.erase_older(db, datetime(2021, 1, 1, tzinfo=UTC), key)
     assert [row["unit_id"] for row in exported(sqlite_api, key)] == ["new", "v"]
