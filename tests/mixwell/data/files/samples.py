@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from mixwell.data.options import DatasetOptions
-from mixwell.data.reduce import reduce_file
+from mixwell.data.reduce import reduce_data
 
 HEADER = ["cluster_id", "arm", "stalls", "spend", "done"]
 CLUSTERS = ["Zürich", "São Paulo", "042", "42", "9007199254740993", "0"]
@@ -78,7 +78,7 @@ def saved(folder, content, name="upload"):
 
 def reduce(folder, content, runner=None, **options):
     own = folder / f"cells{len(list(folder.iterdir()))}"
-    return reduce_file(saved(folder, content), DatasetOptions(**options), own, runner)
+    return reduce_data(saved(folder, content), DatasetOptions(**options), own, runner)
 
 
 def stored_cells(table):
