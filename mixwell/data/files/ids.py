@@ -128,13 +128,13 @@ def read_labels(db: Engine, table: Table, column: Column, most: int, *, strict: 
     Where `strict`, a blank is refused, and so are names that may or may not be the same.
     """
     sql = id_sql(table, column)
-    for rows in (table.sql(0, 10_000), table.sql()):  # the first rows spare a count of millions of values
-        (about,) = one_row(db, f"SELECT approx_count_distinct({sql}) FROM {rows}")
-        if about > 8 * most:
-            return None
-    found = db.execute(
-        f"SELECT {sql} AS name, count(*), min(line) FROM {table.sql()} GROUP BY name"
-    ).fetchall()
+    spellings = 8 * most
+    # The first rows spare a GROUP BY of millions of values.
+    if one_row(db, f"SELECT count(DISTINCT {sql}) FROM {table.sql(0, 10_000)}")[0] > spellings:
+        return None
+    query = f"SELECT {sql} AS name, count(*), min(line) FROM {table.sql()} GROUP BY name"
+    if len(found := db.execute(f"{query} LIMIT {spellings + 1}").fetchall()) > spellings:
+        return None
     blanks = [line for text, _, line in found if not (text or "").strip()]
     if blanks and strict:
         remedy = advise("Fill it in, or set {}.", skip_lines=min(blanks))
