@@ -22,7 +22,7 @@ from mixwell.method.arrays import Floats
 from mixwell.method.decision.rule import Goal, Guardrail
 from mixwell.method.decision.space import Parameter, Space
 from mixwell.method.decision.suggest import suggest
-from mixwell.method.decision.surrogate import Observed
+from mixwell.method.decision.surrogate import ObservedEffects
 from mixwell.method.runner import Inline
 
 SEEDS = 20
@@ -107,7 +107,9 @@ def mixwell(problem: Problem, seed: int) -> tuple[Floats, Floats]:
     seen = problem.observe(points, rng)
     while True:
         errors = problem.noise**2 * np.eye(len(points))
-        observed = {name: Observed(points, seen[:, i], errors) for i, name in enumerate(problem.metrics)}
+        observed = {
+            name: ObservedEffects(points, seen[:, i], errors) for i, name in enumerate(problem.metrics)
+        }
         found = suggest(space, goal, observed, min(BATCH, problem.budget - len(points)), seed, Inline())
         if not found.batch:
             return points, found.best.point[None] if found.best else points[:0]

@@ -12,7 +12,7 @@ from mixwell.method.estimation.slopes import SlopeSpec
 from mixwell.method.limits import MAX_ARMS
 from mixwell.method.notice import Notice
 from mixwell.method.tuning.plan import MAX_SIZE, Sizes, stated_sizes
-from mixwell.method.tuning.problem import Estimator, Kind, Method
+from mixwell.method.tuning.problem import Estimator, Method, ObjectiveKind
 from mixwell.method.tuning.results import Advice, ArmError, Baseline, Point, Scenario, Stability
 
 T = TypeVar("T")
@@ -78,7 +78,7 @@ class TuningOptions(Request):
     )
     slopes: SlopeSpec = Field(default_factory=SlopeSpec, description="Of the pilot's fit, and of LM.")
     estimators: list[Estimator] | None = Field(default=None, min_length=1, max_length=3)
-    objective: Kind = "mean"
+    objective: ObjectiveKind = "mean"
     importance: dict[Id, Annotated[Number, Field(ge=0)]] | None = Field(
         default=None, max_length=MAX_ARMS, description='For "weighted": each arm\'s weight; 0 if left out.'
     )
@@ -149,7 +149,7 @@ class TuningResult(Reply):
     model: TunedModel
     plan: TunedPlan
     metric: str | None
-    objective: Kind
+    objective: ObjectiveKind
     method: Method
     replications: int | None
     notices: list[Notice]

@@ -18,7 +18,7 @@ from mixwell.errors import Conflict, Invalid, TooLarge
 from mixwell.method.arrays import Floats
 from mixwell.method.decision.rule import Goal
 from mixwell.method.decision.space import Space
-from mixwell.method.decision.surrogate import Observed
+from mixwell.method.decision.surrogate import ObservedEffects
 from mixwell.method.estimation.results import Analysis, Estimator, MetricResult
 from mixwell.method.notice import Notice
 
@@ -26,7 +26,7 @@ _FARTHEST = 100  # widths of a parameter's range
 
 
 @dataclass(frozen=True)
-class Tried:
+class TriedConfig:
     arm: str | None
     config: Config
     point: Floats
@@ -40,12 +40,12 @@ class PastResults:
     goal: Goal
     control: str = "control"
     control_config: Config | None = None
-    tried: list[Tried] = field(default_factory=list)
+    tried: list[TriedConfig] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
-    _blocks: dict[str, list[Observed]] = field(default_factory=dict)
+    _blocks: dict[str, list[ObservedEffects]] = field(default_factory=dict)
 
     def locate(self, arm: str | None, config: Config, place: str) -> Floats:
-        self.tried.append(Tried(arm, config, point_of(self.space, config, place)))
+        self.tried.append(TriedConfig(arm, config, point_of(self.space, config, place)))
         if len(self.tried) > MAX_OBSERVED + 1:
             raise TooLarge(
                 f"The limit is {MAX_OBSERVED} observed configurations. Leave out the oldest.", "analyses"
@@ -55,14 +55,14 @@ class PastResults:
     def add(self, metric: str, points: list[Floats], effects: list[float], covariance: Floats) -> None:
         if points:
             self._blocks.setdefault(metric, []).append(
-                Observed(np.array(points), np.array(effects), covariance)
+                ObservedEffects(np.array(points), np.array(effects), covariance)
             )
 
-    def observed(self, metric: str) -> Observed:
+    def observed(self, metric: str) -> ObservedEffects:
         blocks = self._blocks.get(metric, [])
         if sum(len(block.effects) for block in blocks) < 2:
             raise Invalid(f"{metric!r} has fewer than two effects with an error. Give more data.", "goal")
-        return Observed(
+        return ObservedEffects(
             np.vstack([block.points for block in blocks]),
             np.concatenate([block.effects for block in blocks]),
             block_diag(*(block.covariance for block in blocks)),

@@ -1,3 +1,5 @@
+"""A suggestion's request and result."""
+
 import math
 from typing import Annotated, Any, Literal, Self
 

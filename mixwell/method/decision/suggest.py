@@ -8,10 +8,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from mixwell.method.arrays import Floats
-from mixwell.method.decision.improvement import NoisyImprovement, chance_within
 from mixwell.method.decision.rule import Goal
 from mixwell.method.decision.space import Space, sobol
-from mixwell.method.decision.surrogate import Observed, Surrogate, fit
+from mixwell.method.decision.surrogate import NoisyImprovement, ObservedEffects, Surrogate, chance_within, fit
 from mixwell.method.runner import Runner
 
 # The best configuration must keep to all the guardrails with at least this chance.
@@ -65,7 +64,7 @@ class _Search:
 
 
 def suggest(
-    space: Space, goal: Goal, observed: Mapping[str, Observed], count: int, seed: int, runner: Runner
+    space: Space, goal: Goal, observed: Mapping[str, ObservedEffects], count: int, seed: int, runner: Runner
 ) -> Suggestions:
     """Propose up to `count` new points, each chosen as if those before it were already being tried.
 

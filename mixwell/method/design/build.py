@@ -9,7 +9,7 @@ import numpy as np
 from mixwell.errors import Invalid, TooLarge
 from mixwell.method.arrays import Floats
 from mixwell.method.design.calibrate import calibrate
-from mixwell.method.design.dirichlet import Nesting, sample
+from mixwell.method.design.dirichlet import NestedDirichlet, sample
 from mixwell.method.design.library import Library
 from mixwell.method.limits import MAX_ARMS, MAX_LIBRARY_ENTRIES
 
@@ -92,25 +92,27 @@ def custom_library(
     return library
 
 
-def _nesting(spec: DesignSpec, rho_t: float) -> Nesting:
+def _nesting(spec: DesignSpec, rho_t: float) -> NestedDirichlet:
     """A design without groups is one group, with `rho_t` inside it."""
     shares = _normalised(spec.weights)
     if spec.groups is None or spec.rho_within is None or len(set(spec.groups)) == len(shares):
         return _ungrouped(shares, _snapped(rho_t))
     groups = np.unique(spec.groups, return_inverse=True)[1]
     between, within = _snapped(rho_t), _snapped(spec.rho_within)
-    return _ungrouped(shares, 1) if between == within == 1 else Nesting(shares, groups, between, within)
+    return (
+        _ungrouped(shares, 1) if between == within == 1 else NestedDirichlet(shares, groups, between, within)
+    )
 
 
-def _ungrouped(shares: Floats, rho_t: float) -> Nesting:
-    return Nesting(shares, np.zeros(len(shares), dtype=np.int64), between=0, within=rho_t)
+def _ungrouped(shares: Floats, rho_t: float) -> NestedDirichlet:
+    return NestedDirichlet(shares, np.zeros(len(shares), dtype=np.int64), between=0, within=rho_t)
 
 
 def _snapped(rho: float) -> float:
     return round(rho) if min(rho, 1 - rho) < _RESOLUTION else rho
 
 
-def _component(nesting: Nesting, size: int, seed: int) -> tuple[Floats, Floats]:
+def _component(nesting: NestedDirichlet, size: int, seed: int) -> tuple[Floats, Floats]:
     arms, groups = nesting.membership.shape
     if groups == 1 and nesting.within == 0:
         return nesting.shares[None], np.ones(1)
@@ -129,7 +131,7 @@ def _component(nesting: Nesting, size: int, seed: int) -> tuple[Floats, Floats]:
     )
 
 
-def _rows_needed(nesting: Nesting) -> int:
+def _rows_needed(nesting: NestedDirichlet) -> int:
     """A covariance of rank A − 1 takes A points."""
     arms, groups = len(nesting.shares), len(nesting.group_shares)
     if nesting.within == 0:

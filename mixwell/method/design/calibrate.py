@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from mixwell.method.arrays import Floats, Ints
-from mixwell.method.design.dirichlet import Nesting
+from mixwell.method.design.dirichlet import NestedDirichlet
 
 _TOLERANCE = 1e-9  # of a moment, in units of a standard deviation or a correlation
 _LAST_TOLERANCE = 1e-6  # beside an end point, Newton's last digits come slowly
@@ -26,7 +26,7 @@ _MAX_STEP_WORK = 2e9  # multiplications; matching every pair costs the fourth po
 
 
 @dataclass(frozen=True)
-class _Moments:
+class _MomentTargets:
     """F targets E[z_left · z_right], where z holds the centred totals of sets of arms, then a 1."""
 
     sets: Floats  # (A, C + 1) indicators; the last, for the 1, is empty
@@ -37,7 +37,7 @@ class _Moments:
     scale: Floats  # (F,)
 
     @classmethod
-    def of(cls, nesting: Nesting, covariances: bool) -> Self:
+    def of(cls, nesting: NestedDirichlet, covariances: bool) -> Self:
         """The means and variances of arms and of groups, and with `covariances` every other second moment."""
         arms, groups = nesting.membership.shape
         sets = np.eye(arms)
@@ -69,7 +69,7 @@ class _Moments:
             yield arm, at, z[:, self.right[at]] * in_left[at] + z[:, self.left[at]] * in_right[at]
 
 
-def calibrate(rows: Floats, weights: Floats, nesting: Nesting) -> tuple[Floats, Floats] | None:
+def calibrate(rows: Floats, weights: Floats, nesting: NestedDirichlet) -> tuple[Floats, Floats] | None:
     """Rows and weights with the moments of `nesting`, or None if none is found near this sample.
 
     Shares and correlations always match. So do all exposures, unless that is too hard or too slow.
@@ -83,9 +83,9 @@ def calibrate(rows: Floats, weights: Floats, nesting: Nesting) -> tuple[Floats, 
 
 
 def _match(
-    rows: Floats, weights: Floats, nesting: Nesting, covariances: bool, steps: int
+    rows: Floats, weights: Floats, nesting: NestedDirichlet, covariances: bool, steps: int
 ) -> tuple[Floats, Floats] | None:
-    moments = _Moments.of(nesting, covariances)
+    moments = _MomentTargets.of(nesting, covariances)
     # Probability moves freely inside a block. Groups are blocks when their totals must not vary.
     labels = nesting.groups if nesting.between == 0 else np.zeros_like(nesting.groups)
     blocks = [np.flatnonzero(labels == label) for label in np.unique(labels)]
@@ -106,7 +106,9 @@ def _match(
     return None
 
 
-def _row_gram(moments: _Moments, z: Floats, rows: Floats, weights: Floats, blocks: list[Ints]) -> Floats:
+def _row_gram(
+    moments: _MomentTargets, z: Floats, rows: Floats, weights: Floats, blocks: list[Ints]
+) -> Floats:
     """(F, F) Σ q·∇fᵀ(diag π − ππᵀ)∇f: how the moments answer when the rows follow their gradients."""
     gram = np.zeros((len(moments.target),) * 2)
     for block in blocks:
@@ -120,7 +122,9 @@ def _row_gram(moments: _Moments, z: Floats, rows: Floats, weights: Floats, block
     return gram
 
 
-def _row_tilt(moments: _Moments, z: Floats, rows: Floats, multipliers: Floats, blocks: list[Ints]) -> Floats:
+def _row_tilt(
+    moments: _MomentTargets, z: Floats, rows: Floats, multipliers: Floats, blocks: list[Ints]
+) -> Floats:
     """(K, A) the change in log probabilities that goes with `multipliers`."""
     form = np.zeros((z.shape[1],) * 2)
     form[moments.left, moments.right] = multipliers

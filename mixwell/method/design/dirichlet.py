@@ -23,7 +23,7 @@ _LOG_UNDERFLOW = -30.0
 
 
 @dataclass(frozen=True)
-class Nesting:
+class NestedDirichlet:
     """A Dirichlet over groups of arms, times a Dirichlet inside each group."""
 
     shares: Floats  # (A,)
@@ -56,7 +56,7 @@ class Nesting:
         return np.asarray(outer[pairs] * np.outer(v, v) + (outer + np.outer(w, w))[pairs] * inner)
 
 
-def sample(nesting: Nesting, size: int, seed: int, regularity: float = 0) -> tuple[Floats, Floats]:
+def sample(nesting: NestedDirichlet, size: int, seed: int, regularity: float = 0) -> tuple[Floats, Floats]:
     """(K, A) rows and their (K,) weights, for K ≥ A.
 
     `regularity` moves each row toward w + √ρ·(e_m − w). Without groups, those A points alone have
@@ -102,7 +102,7 @@ def _lead(rows: Floats, leaders: Ints, stick: Floats | float) -> Floats:
     return np.asarray(led)
 
 
-def _sticks(points: Floats, leaders: Ints, nesting: Nesting) -> tuple[Floats, Floats, Floats]:
+def _sticks(points: Floats, leaders: Ints, nesting: NestedDirichlet) -> tuple[Floats, Floats, Floats]:
     """Each row's V between groups, its V inside its group, and the mass that the pair stands for.
 
     The rows that an arm leads form a grid, of bands of the first V that are cut into cells of the second.

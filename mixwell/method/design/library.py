@@ -1,4 +1,4 @@
-"""The library: the one type that every design is."""
+"""A library of probability vectors over the arms. Every design is deployed as one."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from mixwell.method.tuning.curve import rounded
 from mixwell.method.tuning.problem import CLUSTER_UNIFORM
-from mixwell.method.tuning.results import Advice, Baseline, Kind, Point, Scenario, Stability
+from mixwell.method.tuning.results import Advice, Baseline, DesignKind, Point, Scenario, Stability
 
 _END = 0.01  # a correlation this near 0 or 1 is described as that end
 _SMALL_SAVING = 0.05
@@ -62,7 +62,7 @@ def advise(
     return Advice(kind, screening, " ".join(sentences))
 
 
-def _kind(best: Point) -> Kind:
+def _kind(best: Point) -> DesignKind:
     correlations = [best.rho_t] if best.rho_within is None else [best.rho_t, best.rho_within]
     if min(correlations) >= 1 - _END:
         return "cluster_uniform"
@@ -71,7 +71,7 @@ def _kind(best: Point) -> Kind:
     return "between" if best.rho_within is None else "grouped"
 
 
-def _design(kind: Kind, best: Point) -> str:
+def _design(kind: DesignKind, best: Point) -> str:
     words = {
         "cluster_uniform": "Randomize whole clusters",
         "unit_randomized": "Randomize each unit on its own",

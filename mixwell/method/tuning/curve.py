@@ -13,14 +13,14 @@ from mixwell.method.runner import Runner
 from mixwell.method.tuning.closed_form import ClosedForm, PredictedErrors, against_control, valid_rate
 from mixwell.method.tuning.effort import Effort, chunked
 from mixwell.method.tuning.problem import ESTIMATORS, LEVEL, Candidate, Estimator, TuningProblem
-from mixwell.method.tuning.replay import Replayed, ReplayTask, batch_size, replay, replayed_errors
+from mixwell.method.tuning.replay import ReplaySums, ReplayTask, batch_size, replay, replayed_errors
 from mixwell.method.tuning.results import Point
 
 _DIGITS = 8  # so that candidates which differ by rounding alone tie
 
 
 @dataclass(frozen=True)
-class Scored:
+class ScoredPoint:
     """A point, with the figures for each arm behind it."""
 
     point: Point
@@ -29,7 +29,7 @@ class Scored:
 
 
 @dataclass(frozen=True)
-class _Predicted:
+class _ClosedFormErrors:
     candidate: Candidate
     errors: dict[Estimator, PredictedErrors]
     correction: Floats | None
@@ -43,7 +43,7 @@ class Scorer:
     min_valid_rate: float
     pilot_covariance: Floats | None = None  # (A, d, A, d) of the coefficients on the problem's basis
 
-    def score(self, candidates: Sequence[Candidate], runner: Runner) -> list[Scored]:
+    def score(self, candidates: Sequence[Candidate], runner: Runner) -> list[ScoredPoint]:
         """A point for each candidate and estimator, with progress from 0 to 1."""
         replaying = self.effort.method == "replay"
         groups = chunked(candidates, self.effort.candidate_seconds)
@@ -54,10 +54,10 @@ class Scorer:
         pairs = zip(predicted, self._replay(predicted, runner), strict=True)
         return [self._from_replay(*pair, name) for pair in pairs for name in self.effort.estimators]
 
-    def _predict_all(self, candidates: Sequence[Candidate]) -> list[_Predicted]:
+    def _predict_all(self, candidates: Sequence[Candidate]) -> list[_ClosedFormErrors]:
         return [self._predict(candidate) for candidate in candidates]
 
-    def _predict(self, candidate: Candidate) -> _Predicted:
+    def _predict(self, candidate: Candidate) -> _ClosedFormErrors:
         problem, correction = self.problem, None
         form = ClosedForm(problem.mixing(candidate), problem.plan)
         dm = form.errors(problem.model)
@@ -65,12 +65,12 @@ class Scorer:
         if "lm" in self.effort.estimators and self.effort.method == "closed_form":
             errors["lm"] = problem.lm(form).errors(problem.model)
         if "dm_corrected" in self.effort.estimators and self.pilot_covariance is not None:
-            targets = form.lean @ problem.basis
+            targets = form.exposure_gap @ problem.basis
             correction = against_control(np.einsum("mi,minj,nj->mn", targets, self.pilot_covariance, targets))
             errors["dm_corrected"] = PredictedErrors(np.zeros_like(dm.bias), dm.covariance + correction)
-        return _Predicted(candidate, errors, correction, valid_rate(form.mixing, problem.plan))
+        return _ClosedFormErrors(candidate, errors, correction, valid_rate(form.mixing, problem.plan))
 
-    def _replay(self, predicted: list[_Predicted], runner: Runner) -> list[Replayed]:
+    def _replay(self, predicted: list[_ClosedFormErrors], runner: Runner) -> list[ReplaySums]:
         total, size = self.effort.replications, batch_size(self.problem)
         batches = chunked(range(0, total, size), size * self.effort.replication_seconds)
         spans = [range(starts[0], min(starts[-1] + size, total)) for starts in batches]
@@ -82,7 +82,7 @@ class Scorer:
         parts = runner.map(partial(replay, self.problem, "lm" in self.effort.estimators), tasks, until=1)
         return [merge(parts[start : start + len(spans)]) for start in range(0, len(parts), len(spans))]
 
-    def _from_closed_form(self, predicted: _Predicted, estimator: Estimator) -> Scored:
+    def _from_closed_form(self, predicted: _ClosedFormErrors, estimator: Estimator) -> ScoredPoint:
         errors = predicted.errors[estimator]
         shift, critical = errors.bias / np.maximum(errors.sd, 1e-150), ndtri(1 - LEVEL / 2)
         point = replace(
@@ -92,12 +92,14 @@ class Scorer:
             fallback_rate=0.0,
             mc_error=0.0,
         )
-        return Scored(point, errors, predicted.correction)
+        return ScoredPoint(point, errors, predicted.correction)
 
-    def _from_replay(self, predicted: _Predicted, replayed: Replayed, estimator: Estimator) -> Scored:
+    def _from_replay(
+        self, predicted: _ClosedFormErrors, replayed: ReplaySums, estimator: Estimator
+    ) -> ScoredPoint:
         tally, rate = replayed.tallies.get(estimator), replayed.valid / replayed.drawn
         if tally is None or tally.kept < 2:
-            return Scored(self._point(predicted.candidate, estimator, rate, None), None)
+            return ScoredPoint(self._point(predicted.candidate, estimator, rate, None), None)
         errors = replayed_errors(estimator, tally, predicted.errors["dm"], predicted.correction)
         point = replace(
             self._point(predicted.candidate, estimator, rate, errors),
@@ -109,7 +111,7 @@ class Scorer:
             point = replace(point, mean_se=mean_se, coverage=coverage)
         elif point.reason is None:
             point = replace(point, reason="No replication had enough clusters for a standard error.")
-        return Scored(point, errors, predicted.correction)
+        return ScoredPoint(point, errors, predicted.correction)
 
     def _point(
         self, candidate: Candidate, estimator: Estimator, rate: float, errors: PredictedErrors | None

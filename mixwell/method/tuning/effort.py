@@ -1,4 +1,4 @@
-"""How a tuning will be computed, and how much work that is.
+"""Which candidates a tuning scores, by which method, and how much work that is.
 
 Seconds here are a formula's estimate for one core. They depend on the request alone, never on a clock, so
 the same request always makes the same choices.
@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mixwell.errors import Invalid, TooLarge
+from mixwell.errors import Invalid, Option, Remedy, TooLarge
 from mixwell.method.design.build import check, default_size
 from mixwell.method.notice import Notice
 from mixwell.method.tuning.closed_form import is_reliable
@@ -50,7 +50,7 @@ def first_grid(options: SearchOptions, grouped: bool) -> list[Candidate]:
     return list(dict.fromkeys(grid))
 
 
-def next_to(best: Candidate, losses: dict[Candidate, float], tolerance: float) -> list[Candidate]:
+def neighbours_to_try(best: Candidate, losses: dict[Candidate, float], tolerance: float) -> list[Candidate]:
     """Candidates to try around the best of one family, on each axis that has more than one value.
 
     On an open side the grid widens. Otherwise it is halved, until the neighbours are within `tolerance`.
@@ -63,7 +63,7 @@ def next_to(best: Candidate, losses: dict[Candidate, float], tolerance: float) -
     return [candidate for candidate in dict.fromkeys(found) if candidate not in losses]
 
 
-def beyond(tried: Sequence[float], edge: float) -> list[float]:
+def grid_beyond(tried: Sequence[float], edge: float) -> list[float]:
     """The default grid past an edge of `tried`; nothing if it is no edge."""
     return [v for v in RHO_T if (v < edge == min(tried)) or (v > edge == max(tried))]
 
@@ -82,7 +82,7 @@ def _along(
     untried = [side for side in sides if at(side) not in losses]
     steep = any(losses[at(side)] > losses[best] + tolerance for side in sides if side not in untried)
     halves = [round((here + side) / 2, _DECIMALS) for side in sides if steep and abs(here - side) > 1.5e-3]
-    return [at(value) for value in (*beyond(tried, here), *untried, *halves)]
+    return [at(value) for value in (*grid_beyond(tried, here), *untried, *halves)]
 
 
 @dataclass(frozen=True)
@@ -119,15 +119,15 @@ def plan_effort(
         check(problem.spec(candidate))
     effort = _effort(problem, options, _wanted(problem, options, piloted), piloted)
     rest = tuple(name for name in effort.estimators if name != "lm")
-    if rest and "lm" in effort.estimators and (why := _against_lm(problem, options, effort)):
+    if rest and "lm" in effort.estimators and (why := _why_not_lm(problem, options, effort)):
         notice = Notice("lm_left_out", f"LM was not compared: {why}", estimator="lm")
         effort = replace(_effort(problem, options, rest, piloted), notices=(notice,))
     _check_work(problem, effort, max_seconds)
-    if effort.method == "closed_form" and not _closed_form_serves(problem, effort.estimators):
+    if effort.method == "closed_form" and not _closed_form_holds(problem, effort.estimators):
         clusters = problem.plan.effective_clusters(problem.shares)
         message = (
             f"The closed form may understate the error here: the thinnest arm has {clusters:.3g} effective "
-            'clusters. Confirm the choice with "method": "replay".'
+            "clusters. Set method to replay to confirm the choice."
         )
         effort = replace(effort, notices=(*effort.notices, Notice("closed_form_optimistic", message)))
     return effort
@@ -162,7 +162,7 @@ def _effort(
 ) -> Effort:
     method, arms, grouped = options.method, len(problem.arms), problem.groups is not None
     if method == "auto":
-        method = "closed_form" if _closed_form_serves(problem, estimators) else "replay"
+        method = "closed_form" if _closed_form_holds(problem, estimators) else "replay"
     rounds = _ROUNDS[method] if options.search else 0
     candidates = len(first_grid(options, grouped)) + 1 + rounds * (5 if grouped else 2)
     each = _replication_seconds(problem, "lm" in estimators)
@@ -204,7 +204,7 @@ def _entries(problem: TuningProblem, estimators: Sequence[Estimator]) -> int:
     return problem.plan.clusters * arms * (width if "lm" in estimators and problem.slopes.coupled else 1)
 
 
-def _closed_form_serves(problem: TuningProblem, estimators: Sequence[Estimator]) -> bool:
+def _closed_form_holds(problem: TuningProblem, estimators: Sequence[Estimator]) -> bool:
     if "lm" not in estimators:
         return is_reliable(problem.plan, problem.shares)
     width = 2 if problem.slopes.coupled else problem.basis.shape[1]
@@ -224,42 +224,46 @@ def _lm_fits(problem: TuningProblem) -> bool:
     )
 
 
-def _against_lm(problem: TuningProblem, options: SearchOptions, effort: Effort) -> str | None:
+def _why_not_lm(problem: TuningProblem, options: SearchOptions, effort: Effort) -> str | None:
     if effort.method == "closed_form":
         shrunk = problem.slopes.sharing == "shrunk"
-        return (
-            'with shrunk slopes it has no closed form. Use "method": "replay" to see it.' if shrunk else None
-        )
+        return "with shrunk slopes it has no closed form. Set method to replay to see it." if shrunk else None
     fewest = effort.candidates * REPLICATIONS[0] * effort.replication_seconds
     too_large = _entries(problem, effort.estimators) > MAX_REPLAY_ENTRIES
     if options.method == "auto" and (too_large or fewest > DEFAULT_SECONDS):
         return (
-            'its closed form does not hold here, and its replay is slow. Use "method": "replay" to see it, '
+            "its closed form does not hold here, and its replay is slow. Set method to replay to see it, "
             "or give it fewer slopes."
         )
     return None
 
 
 def _check_work(problem: TuningProblem, effort: Effort, max_seconds: float) -> None:
-    closed_form = '"method": "closed_form", whose cost does not grow with the clusters'
+    closed_form = Remedy(
+        "Use {}, whose cost does not grow with the clusters.", Option("method", "closed_form")
+    )
     if effort.method == "replay" and (entries := _entries(problem, effort.estimators)) > MAX_REPLAY_ENTRIES:
         raise TooLarge(
             f"One replication of {problem.plan.clusters:,} clusters would hold {entries:,} numbers, and the "
-            f"limit is {MAX_REPLAY_ENTRIES:,}. Use {closed_form}.",
+            f"limit is {MAX_REPLAY_ENTRIES:,}.",
             "method",
+            closed_form,
         )
     if effort.seconds <= max_seconds:
         return
     fixed = replace(effort, replications=0).seconds
     fitting = int((max_seconds - fixed) / (effort.candidates * effort.replication_seconds))
     if fixed > max_seconds:
-        field, cheaper = "rho_t", 'fewer values of rho_t, fewer resamples, or "library": "ideal"'
+        options = Option("rho_t"), Option("resamples"), Option("library", "ideal")
+        field, cheaper = "rho_t", Remedy("Ask for less in {} or {}, or use {}.", *options)
     elif fitting >= REPLICATIONS[0]:
-        field, cheaper = "replications", f'"replications": {min(fitting, REPLICATIONS[1])}, or {closed_form}'
+        fewer = Option("replications", min(fitting, REPLICATIONS[1]))
+        field, cheaper = "replications", Remedy("Use {}, or {}.", fewer, *closed_form.parts)
     else:
         field, cheaper = "method", closed_form
     raise TooLarge(
         f"This tuning would take about {effort.seconds:,.0f} seconds of one core, and the limit is "
-        f"{max_seconds:,.0f}. Ask for {cheaper}.",
+        f"{max_seconds:,.0f}.",
         field,
+        cheaper,
     )

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixwell.errors import Invalid
-from mixwell.method.estimation.bootstrap import refit
+from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.estimation.cells import CellTable
-from mixwell.method.estimation.model import FittedModel, fit_model
+from mixwell.method.estimation.model import FittedModel, fit_model, refit
 from mixwell.method.estimation.slopes import Slopes
 from mixwell.method.notice import Notice
 from mixwell.method.runner import Runner
@@ -16,7 +15,6 @@ from mixwell.method.tuning.plan import Sizes
 
 _CLUSTERS_PER_COEFFICIENT = 10
 _MISSING_SHARE = 0.02
-_FEWER_SLOPES = 'fit fewer slopes: set slopes.groups or slopes.features, or slopes.sharing to "shared"'
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class FittedPilot:
             message = (
                 f"An arm of the pilot has {thinnest} clusters for {coefficients} coefficients. Noise in the "
                 "slopes then looks like spillover, which favours cluster-uniform. Use a larger pilot, or "
-                f"{_FEWER_SLOPES}."
+                "fewer slopes: on groups or features of the arms, or shared by all arms."
             )
             found.append(Notice("thin_pilot", message, self.metric))
         if (missing := 1 - float(gram.n.sum()) / self.table.units) > _MISSING_SHARE:
@@ -66,7 +64,7 @@ def fit_pilot(table: CellTable, metric: str, slopes: Slopes, runner: Runner) -> 
     """Fit the model, and refuse a pilot that cannot tell what mixing arms would do."""
     fitted = fit_model(table, metric, slopes, runner=runner)
     if not fitted.identified.all():
-        raise Invalid(_unidentified(fitted), "pilot")
+        raise _unidentified(fitted)
     if not fitted.sigma2 + fitted.tau2 > 0:
         raise Invalid(
             f"The model fits the pilot's {metric!r} exactly, which leaves no noise to estimate. Use a metric "
@@ -76,26 +74,24 @@ def fit_pilot(table: CellTable, metric: str, slopes: Slopes, runner: Runner) -> 
     return FittedPilot(table, metric, fitted)
 
 
-def _unidentified(fitted: FittedModel) -> str:
+def _unidentified(fitted: FittedModel) -> Invalid:
     gram = fitted.fit.gram
     needed = max(100, _CLUSTERS_PER_COEFFICIENT * gram.xy.size)
-    remedy = (
-        "Run a pilot whose clusters mix the arms in varying shares, such as a design with "
-        f'"rho_t": [0.1, 0.5, 0.9] on {needed:,} clusters or more'
-    )
+    rerun = f"Run a pilot of {needed:,} clusters or more, on a design with a rho_t of 0.1, 0.5 and 0.9"
     if gram.cells.sum() == gram.clusters:
-        return (
+        return Invalid(
             "This pilot cannot identify the spillover slopes: it is cluster-uniform, so no cluster shows "
-            f"what one arm does to another. {remedy}, or state a model."
+            f"what one arm does to another. {rerun}, or state a model.",
+            "pilot",
         )
-    fewer = (
-        "put slopes on fewer things, with slopes.groups or slopes.features"
-        if fitted.slopes.coupled
-        else _FEWER_SLOPES
-    )
     own, other = np.argwhere(~fitted.identified)[0]
-    return (
+    return Invalid(
         f"This pilot cannot identify {int((~fitted.identified).sum())} of the spillover slopes, such as that "
-        f"of {fitted.arms[own]!r} on the share of {fitted.arms[other + 1]!r}: the shares vary too little. "
-        f"{remedy}; or {fewer}."
+        f"of {fitted.arms[own]!r} on the share of {fitted.arms[other + 1]!r}: the shares vary too little.",
+        "pilot",
+        Remedy(
+            rerun + "; or fit fewer slopes, with {} or {}.",
+            Option("slopes.groups"),
+            Option("slopes.features"),
+        ),
     )

@@ -10,22 +10,21 @@ from mixwell.method.arrays import Floats
 from mixwell.method.design.build import DesignSpec, build_library
 from mixwell.method.estimation.sandwich import Variance
 from mixwell.method.estimation.slopes import FULL, Slopes
-from mixwell.method.tuning.closed_form import ClosedForm, PredictedErrors
+from mixwell.method.tuning.closed_form import ClosedForm, PredictedErrors, SharedSlopes
 from mixwell.method.tuning.mixing import Finite, Ideal, Mixing
 from mixwell.method.tuning.model import Model
 from mixwell.method.tuning.plan import TrafficPlan
-from mixwell.method.tuning.shared_slopes import SharedSlopes
 
 LEVEL = 0.05
 
-Kind = Literal["mean", "weighted", "worst", "pairs"]
+ObjectiveKind = Literal["mean", "weighted", "worst", "pairs"]
 
 
 @dataclass(frozen=True)
 class Objective:
     """The RMSE of the effects: their mean, weighted mean or worst; or the mean over all pairs of arms."""
 
-    kind: Kind = "mean"
+    kind: ObjectiveKind = "mean"
     importance: tuple[float, ...] | None = None  # one per arm but control, for "weighted"
 
     def loss(self, errors: PredictedErrors) -> float:

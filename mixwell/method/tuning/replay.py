@@ -25,7 +25,7 @@ _HEAP_BYTES = 30 * 2**20
 
 
 @dataclass(frozen=True)
-class Tally(Sums):
+class ErrorSums(Sums):
     """Sums over one estimator's replications. Errors are taken about their expected value."""
 
     kept: int
@@ -38,7 +38,7 @@ class Tally(Sums):
     fallbacks: int
 
     @classmethod
-    def of(cls, found: Estimates, expected: Floats) -> "Tally":
+    def of(cls, found: Estimates, expected: Floats) -> "ErrorSums":
         """From estimates of effects that are truly zero."""
         errors, known = found.estimate - expected, found.se > 0
         lower_tail = stdtr(found.df[known], -np.abs(found.estimate[known]) / found.se[known])
@@ -69,10 +69,10 @@ class Tally(Sums):
 
 
 @dataclass(frozen=True)
-class Replayed(Sums):
+class ReplaySums(Sums):
     drawn: int
     valid: int  # at the first draw
-    tallies: dict[Estimator, Tally]
+    tallies: dict[Estimator, ErrorSums]
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def batch_size(problem: TuningProblem) -> int:
     return max(1, min(_MAX_BATCH, _BATCH_ENTRIES // (arms * max(problem.plan.clusters, arms**2 // 8))))
 
 
-def replay(problem: TuningProblem, with_lm: bool, task: ReplayTask) -> Replayed:
+def replay(problem: TuningProblem, with_lm: bool, task: ReplayTask) -> ReplaySums:
     # Freeing one large block makes glibc keep freed memory of that order: M_MMAP_THRESHOLD in mallopt(3).
     # Otherwise every batch faults its pages in anew, which is a third of the time.
     np.empty(_HEAP_BYTES, dtype=np.uint8)
@@ -102,7 +102,7 @@ def replay(problem: TuningProblem, with_lm: bool, task: ReplayTask) -> Replayed:
 
 
 def replayed_errors(
-    estimator: Estimator, tally: Tally, dm: PredictedErrors, correction: Floats | None
+    estimator: Estimator, tally: ErrorSums, dm: PredictedErrors, correction: Floats | None
 ) -> PredictedErrors:
     """Replay gives each variance, and LM's bias. The rest is known exactly, so it takes on no noise."""
     if estimator == "lm":
@@ -129,25 +129,27 @@ def draw_totals(model: Model, counts: Floats, rng: np.random.Generator) -> Float
     return np.asarray(counts * means + np.sqrt(model.sigma2 * counts) * rng.standard_normal(counts.shape))
 
 
-def _batch(problem: TuningProblem, mixing: Mixing, with_lm: bool, task: ReplayTask, batch: range) -> Replayed:
+def _batch(
+    problem: TuningProblem, mixing: Mixing, with_lm: bool, task: ReplayTask, batch: range
+) -> ReplaySums:
     assigning, noise, pilot = np.random.default_rng([problem.seed, batch.start]).spawn(3)
     counts, valid, at_first = _valid_counts(mixing, problem.plan, len(batch), assigning)
     if not valid.any():
-        return Replayed(len(batch), 0, {})
+        return ReplaySums(len(batch), 0, {})
     totals = draw_totals(problem.model, counts, noise)
     if not valid.all():
         counts, totals = counts[valid], totals[valid]
 
-    tallies: dict[Estimator, Tally] = {}
+    tallies: dict[Estimator, ErrorSums] = {}
     if with_lm:
         dm, lm = estimate_batch(counts, totals, problem.slopes, problem.variance)
-        tallies["lm"] = Tally.of(lm, np.zeros_like(task.dm_bias))
+        tallies["lm"] = ErrorSums.of(lm, np.zeros_like(task.dm_bias))
     else:
         dm = estimate_dm_batch(counts, totals, problem.variance)
-    tallies["dm"] = Tally.of(dm, task.dm_bias)
+    tallies["dm"] = ErrorSums.of(dm, task.dm_bias)
     if task.correction is not None:
         tallies["dm_corrected"] = _corrected(dm, tallies["dm"], task.dm_bias, task.correction, pilot)
-    return Replayed(len(batch), at_first, tallies)
+    return ReplaySums(len(batch), at_first, tallies)
 
 
 def _valid_counts(
@@ -170,12 +172,12 @@ def _no_arm_empty(counts: Floats) -> Bools:
 
 
 def _corrected(
-    dm: Estimates, tally: Tally, bias: Floats, correction: Floats, rng: np.random.Generator
-) -> Tally:
+    dm: Estimates, tally: ErrorSums, bias: Floats, correction: Floats, rng: np.random.Generator
+) -> ErrorSums:
     """DM's tally, with the intervals that a fresh pilot in each replication would give."""
     added = np.maximum(np.diag(correction), 0)
     estimate = dm.estimate - bias - np.sqrt(added) * rng.standard_normal(dm.estimate.shape)
     se = np.sqrt(dm.se**2 + added)
     df = dm.df * (se / np.where(dm.se > 0, dm.se, np.nan)) ** 4
-    own = Tally.of(Estimates(estimate, se, df, dm.fallback), np.zeros_like(bias))
+    own = ErrorSums.of(Estimates(estimate, se, df, dm.fallback), np.zeros_like(bias))
     return replace(tally, intervals=own.intervals, se=own.se, covered=own.covered)

@@ -6,7 +6,7 @@ from typing import Literal
 from mixwell.method.notice import Notice
 from mixwell.method.tuning.problem import Candidate, Estimator, Method
 
-Kind = Literal["cluster_uniform", "unit_randomized", "between", "grouped"]
+DesignKind = Literal["cluster_uniform", "unit_randomized", "between", "grouped"]
 Change = Literal["slopes", "tau2", "sigma2", "slopes_within_groups"]
 
 
@@ -84,7 +84,7 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Advice:
-    design: Kind
+    design: DesignKind
     screening_only: bool
     text: str
 

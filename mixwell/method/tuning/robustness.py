@@ -14,7 +14,7 @@ import numpy as np
 from mixwell.method.arrays import Floats
 from mixwell.method.runner import Runner
 from mixwell.method.tuning.closed_form import ClosedForm, PredictedErrors
-from mixwell.method.tuning.curve import Scored, preference, rounded
+from mixwell.method.tuning.curve import ScoredPoint, preference, rounded
 from mixwell.method.tuning.effort import chunked, model_seconds
 from mixwell.method.tuning.model import Model
 from mixwell.method.tuning.problem import Candidate, TuningProblem
@@ -25,34 +25,36 @@ NEAR_BEST = 1.05
 
 
 @dataclass(frozen=True)
-class Variant:
+class ChangedModel:
     change: Change
     factor: float
     description: str
     model: Model
 
 
-def variants(problem: TuningProblem) -> list[Variant]:
+def variants(problem: TuningProblem) -> list[ChangedModel]:
     model, found = problem.model, []
     for factor, words in ((0.5, "half as large"), (2.0, "twice as large")):
         found += [
-            Variant("slopes", factor, f"Spillover {words}", replace(model, theta=model.spillover * factor)),
-            Variant(
+            ChangedModel(
+                "slopes", factor, f"Spillover {words}", replace(model, theta=model.spillover * factor)
+            ),
+            ChangedModel(
                 "tau2", factor, f"Variance between clusters {words}", replace(model, tau2=model.tau2 * factor)
             ),
-            Variant(
+            ChangedModel(
                 "sigma2",
                 factor,
                 f"Variance within clusters {words}",
                 replace(model, sigma2=model.sigma2 * factor),
             ),
         ]
-    found.append(Variant("slopes", 0.0, "No spillover", replace(model, theta=model.theta * 0)))
+    found.append(ChangedModel("slopes", 0.0, "No spillover", replace(model, theta=model.theta * 0)))
     if problem.groups is not None:
         for factor in (0.1, 0.25, 0.5):
             words = f"Slopes differ inside each group by up to ±{factor:.0%} of the largest slope"
             found.append(
-                Variant("slopes_within_groups", factor, words, uneven(model, problem.groups, factor))
+                ChangedModel("slopes_within_groups", factor, words, uneven(model, problem.groups, factor))
             )
     order = ("slopes", "tau2", "sigma2", "slopes_within_groups")
     return sorted(found, key=lambda variant: (order.index(variant.change), variant.factor))
@@ -69,7 +71,7 @@ def uneven(model: Model, groups: Sequence[int], factor: float) -> Model:
 
 
 def losses_under(
-    problem: TuningProblem, curve: Sequence[Scored], models: Sequence[Model], runner: Runner
+    problem: TuningProblem, curve: Sequence[ScoredPoint], models: Sequence[Model], runner: Runner
 ) -> Floats:
     """(models, points) the loss of points that have one."""
     designs = [list(group) for _, group in groupby(curve, lambda scored: scored.point.candidate)]
@@ -78,7 +80,7 @@ def losses_under(
 
 
 def sensitivity(
-    changes: Sequence[Variant], losses: Floats, points: Sequence[Point], best: Point
+    changes: Sequence[ChangedModel], losses: Floats, points: Sequence[Point], best: Point
 ) -> list[Scenario]:
     chosen, found = points.index(best), []
     for variant, row, winner in zip(changes, losses, _winners(losses, points), strict=True):
@@ -113,12 +115,12 @@ def _winners(losses: Floats, points: Sequence[Point]) -> list[int]:
     return [order[first] for first in tied.argmax(axis=1)]
 
 
-def _losses(problem: TuningProblem, models: Sequence[Model], designs: Sequence[list[Scored]]) -> Floats:
+def _losses(problem: TuningProblem, models: Sequence[Model], designs: Sequence[list[ScoredPoint]]) -> Floats:
     return np.hstack([_design_losses(problem, models, one[0].point.candidate, one) for one in designs])
 
 
 def _design_losses(
-    problem: TuningProblem, models: Sequence[Model], candidate: Candidate, curve: list[Scored]
+    problem: TuningProblem, models: Sequence[Model], candidate: Candidate, curve: list[ScoredPoint]
 ) -> Floats:
     form, everyone = ClosedForm(problem.ideal(candidate), problem.plan), (problem.model, *models)
     dm, columns = [form.errors(model) for model in everyone], []

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixwell.errors import Invalid
+from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.runner import ProgressRange, Runner
 from mixwell.method.tuning.advice import advise, baseline
 from mixwell.method.tuning.closed_form import PredictedErrors
-from mixwell.method.tuning.curve import Scored, Scorer, best_of, rounded
-from mixwell.method.tuning.effort import beyond, first_grid, next_to, plan_effort
+from mixwell.method.tuning.curve import ScoredPoint, Scorer, best_of, rounded
+from mixwell.method.tuning.effort import first_grid, grid_beyond, neighbours_to_try, plan_effort
 from mixwell.method.tuning.pilot import FittedPilot
 from mixwell.method.tuning.problem import CLUSTER_UNIFORM, ESTIMATORS, Candidate, SearchOptions, TuningProblem
 from mixwell.method.tuning.results import ArmError, Point, Tuning
@@ -35,7 +35,7 @@ def tune(
     curve = search(scorer, options, ProgressRange(runner, 0, split - 0.05))
     best = best_of([scored.point for scored in curve])
     if best is None:
-        raise Invalid(_none_eligible(curve, options), "plan.clusters")
+        raise _none_eligible(curve, options)
     uniform = baseline(
         best, _uniform(scorer, curve, ProgressRange(runner, split - 0.05, split)), problem.plan.clusters
     )
@@ -68,7 +68,7 @@ def tune(
     )
 
 
-def search(scorer: Scorer, options: SearchOptions, runner: Runner) -> list[Scored]:
+def search(scorer: Scorer, options: SearchOptions, runner: Runner) -> list[ScoredPoint]:
     """The curve alone: the first grid, then rounds around the best plain and the best grouped design."""
     rounds = scorer.effort.rounds
     first = 0.7 if rounds else 1
@@ -93,25 +93,31 @@ def _next(family: Sequence[Point]) -> list[Candidate]:
     best = best_of(family)
     if best is None:  # more mixing leaves fewer arms empty
         lowest = min(family, key=lambda point: point.rho_t)
-        return [Candidate(rho_t, lowest.rho_within) for rho_t in beyond([lowest.rho_t, 1], lowest.rho_t)]
+        return [Candidate(rho_t, lowest.rho_within) for rho_t in grid_beyond([lowest.rho_t, 1], lowest.rho_t)]
     losses = {
         p.candidate: p.loss or 0 if p.eligible else math.inf for p in family if p.estimator == best.estimator
     }
-    return next_to(best.candidate, losses, max(_FLAT * (best.loss or 0), best.mc_error or 0))
+    return neighbours_to_try(best.candidate, losses, max(_FLAT * (best.loss or 0), best.mc_error or 0))
 
 
-def _uniform(scorer: Scorer, curve: Sequence[Scored], runner: Runner) -> Point:
+def _uniform(scorer: Scorer, curve: Sequence[ScoredPoint], runner: Runner) -> Point:
     """At rho_t = 1 the estimators coincide, so any of them serves."""
     found = [scored for scored in curve if scored.point.candidate == CLUSTER_UNIFORM]
     alone = replace(scorer, effort=replace(scorer.effort, estimators=("dm",)), pilot_covariance=None)
     return (found or alone.score([CLUSTER_UNIFORM], runner))[0].point
 
 
-def _none_eligible(curve: Sequence[Scored], options: SearchOptions) -> str:
+def _none_eligible(curve: Sequence[ScoredPoint], options: SearchOptions) -> Invalid:
     rate = max(scored.point.valid_rate for scored in curve)
-    return (
+    return Invalid(
         f"No candidate gives every arm some units in {options.min_valid_rate:.1%} of draws; the best does in "
-        f"{rate:.1%}. Plan more clusters, use fewer arms or a lower rho_t, or lower min_valid_rate."
+        f"{rate:.1%}.",
+        "plan.clusters",
+        Remedy(
+            "Plan more clusters, use fewer arms, or lower {} or {}.",
+            Option("rho_t"),
+            Option("min_valid_rate"),
+        ),
     )
 
 

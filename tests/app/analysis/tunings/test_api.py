@@ -98,7 +98,7 @@ def test_one_worker_and_two_give_the_same_result(sqlite_api, tmp_path):
     ("change", "cheaper"),
     [
         ({"plan": {"clusters": 43_000_000, "size": 9}, "method": "replay"}, "closed_form"),
-        ({"replications": 10**9}, '"replications": 1000'),
+        ({"replications": 10**9}, "replications=1000"),
     ],
 )
 def test_too_much_work_is_refused_before_it_is_queued(sqlite_api, change, cheaper):

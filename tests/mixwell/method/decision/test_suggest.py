@@ -7,11 +7,10 @@ from hypothesis import strategies as st
 from scipy.stats import qmc
 
 from benchmarks import bench_suggestions as bench
-from mixwell.method.decision.improvement import NoisyImprovement
 from mixwell.method.decision.rule import Goal, Guardrail
 from mixwell.method.decision.space import Parameter, Space
 from mixwell.method.decision.suggest import suggest
-from mixwell.method.decision.surrogate import Observed, fit
+from mixwell.method.decision.surrogate import NoisyImprovement, ObservedEffects, fit
 from mixwell.method.runner import Inline
 
 SQUARE = Space((Parameter("a", 0, 1), Parameter("b", 0, 1)))
@@ -25,7 +24,9 @@ def bowl(points):
 def observed(points, noise=0.02, seed=0):
     rng, errors = np.random.default_rng(seed), noise**2 * np.eye(len(points))
     truths = {"y": bowl(points), "cost": points[:, 0]}
-    return {name: Observed(points, y + rng.normal(0, noise, len(y)), errors) for name, y in truths.items()}
+    return {
+        name: ObservedEffects(points, y + rng.normal(0, noise, len(y)), errors) for name, y in truths.items()
+    }
 
 
 def test_a_fill_is_more_even_than_random_points():
@@ -49,7 +50,7 @@ def test_the_posterior_is_gaussian_conditioning_on_correlated_errors():
     rng, points, new = np.random.default_rng(0), SQUARE.fill(12, 0), SQUARE.fill(5, 1)
     errors = 0.01 * (np.eye(12) + 1)
     effects = rng.multivariate_normal(bowl(points), errors)
-    model = fit(Observed(points, effects, errors))
+    model = fit(ObservedEffects(points, effects, errors))
     prior = model.scale**2 * model.prior(np.vstack([points, new]), np.vstack([points, new]))
     gain = prior[12:, :12] @ np.linalg.inv(prior[:12, :12] + errors)
     mean, sd = model.predict(new)
@@ -64,7 +65,7 @@ def test_intervals_cover_only_if_the_shared_control_error_is_modelled():
     for _ in range(30):
         effects = rng.multivariate_normal(bowl(points), errors)
         for name, stated in (("shared", errors), ("ignored", np.diag(np.diag(errors)))):
-            mean, sd = fit(Observed(points, effects, stated)).predict(points)
+            mean, sd = fit(ObservedEffects(points, effects, stated)).predict(points)
             covered[name].append(np.abs(mean - bowl(points)) < 1.96 * sd)
     assert np.mean(covered["shared"]) > 0.88 > np.mean(covered["ignored"])
 
@@ -101,7 +102,7 @@ def test_no_best_is_named_where_nothing_is_safe():
 def test_a_space_of_integers_runs_out():
     space = Space((Parameter("n", 1, 4, integer=True),))
     points = np.array([space.point({"n": n}) for n in (1, 1, 3)])
-    data = {"y": Observed(points, np.zeros(3), np.zeros((3, 3)))}
+    data = {"y": ObservedEffects(points, np.zeros(3), np.zeros((3, 3)))}
     found = suggest(space, Goal("y", "higher"), data, 5, 0, Inline())
     assert sorted(space.config(prediction.point)["n"] for prediction in found.batch) == [2, 4]
 

@@ -193,5 +193,5 @@ def test_the_cheaper_request_in_a_refusal_is_accepted():
     problem, options = video_problem(0.3, 20_000), SearchOptions(method="replay", replications=100_000)
     with pytest.raises(TooLarge, match="closed_form") as refusal:
         plan_effort(problem, options, False, 3600)
-    fewer = int(refusal.value.message.split('"replications": ')[1].split(",")[0])
+    fewer = int(refusal.value.message.split("replications=")[1].split(",")[0])
     assert plan_effort(problem, replace(options, replications=fewer), False, 3600).seconds <= 3600
