@@ -10,20 +10,28 @@ Cells have the same columns as pieces.
 """
 
 import math
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from mixwell.method.arrays import Floats, Ints
 
 NONE, VARIES = -1, -2  # a segment's code where no row has a value, and where rows disagree
 SORTED_UP_TO = 250_000  # rows; beyond this, comparing ids as text would take most of the time
+
+T = TypeVar("T")
+Flags: TypeAlias = NDArray[np.bool_]
+
+_BLOCK = 65_536
+_PADDED_UP_TO = 64  # bytes
+_THREADS = min(4, os.cpu_count() or 1)
 
 
 def choose_centre(low: float, high: float, mean: float) -> float:
@@ -42,114 +50,150 @@ def build_cells(rows: pa.Table) -> pa.Table:
 
     A cluster's cells are adjacent. Clusters are sorted by id if the rows are few, or the ids small integers.
     """
-    order, starts, cells = _group(_whole(rows["cluster_id"]), rows["arm"].to_numpy())
-    sizes = cells["assigned"] = np.diff(starts, append=len(rows))
-    merge = partial(_merge_column, rows, order, starts, sizes)
-    with ThreadPoolExecutor(2) as threads:  # shuffled rows wait on memory
-        each: Callable[..., Any] = threads.map if len(rows) > SORTED_UP_TO else map
-        for merged in each(merge, rows.column_names):
-            cells |= merged
-    firsts = np.flatnonzero(np.diff(cells["cluster"], prepend=-1))
-    for name in cells:
+    order, arms, new_cluster = _group(rows["cluster_id"], _array(rows["arm"]))
+    starts = np.flatnonzero(new_cluster | _changes(arms))
+    cluster = np.cumsum(new_cluster[starts], dtype=np.int32) - 1
+    cells = {
+        "cluster": cluster,
+        "cluster_id": _take_few(rows["cluster_id"], order[new_cluster]).take(cluster),
+        "arm": arms[starts].astype(np.int16),
+    }
+    columns = {name: _array(rows[name]) for name in rows.column_names if name not in cells}
+    edges = np.append(starts, len(rows))
+    blocks = _in_blocks(lambda a, b: _sum_cells(columns, order, edges[a : b + 1]), len(starts))
+    cells |= {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+    for name in columns:
         if name.startswith("segment_"):
-            cells[name] = _agreed(cells[name], firsts)[cells["cluster"]]
+            cells[name] = _agreed(cells[name], np.flatnonzero(_changes(cluster)))[cluster]
     return pa.table(cells)
 
 
-def _whole(column: pa.ChunkedArray) -> pa.Array:
-    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+def _array(column: pa.ChunkedArray) -> Any:
+    chunks = [chunk.to_numpy(zero_copy_only=False) for chunk in column.chunks]
+    return chunks[0] if len(chunks) == 1 else np.concatenate(chunks)
 
 
-def _group(ids: pa.Array, arms: Ints) -> tuple[Ints, Ints, dict[str, Any]]:
-    """The order that brings each cell's rows together, where each cell then starts, and the cells' keys.
+def _in_blocks(work: Callable[[int, int], T], count: int) -> list[T]:
+    """`work(start, stop)` for blocks that fit the cache, on threads, since shuffled rows wait on memory."""
+    if count <= _BLOCK:
+        return [work(0, count)]
+    with ThreadPoolExecutor(_THREADS) as threads:
+        return list(threads.map(lambda start: work(start, min(start + _BLOCK, count)), range(0, count, _BLOCK)))
+
+
+def _group(ids: pa.ChunkedArray, arms: Ints) -> tuple[Ints, Ints, Flags]:
+    """The order that brings each cell's rows together; and in that order, the arms and each cluster's start.
 
     Sorting one integer per row is several times as fast as a hash table. It packs a code for the id, the
     arm and the row's place. Ids that share a code are then told apart by comparing them.
     """
     row_bits, arm_bits = len(ids).bit_length(), int(arms.max()).bit_length()
     keys, exact = _codes(ids, 63 - arm_bits - row_bits)
-    keys <<= arm_bits
-    keys |= arms
-    keys <<= row_bits
-    order = np.arange(len(ids))
-    keys |= order
+    order, sorted_arms = np.empty_like(keys), np.empty(len(keys), dtype=np.int16)
+
+    def pack(a: int, b: int) -> None:
+        keys[a:b] = (keys[a:b] << arm_bits | arms[a:b]) << row_bits | np.arange(a, b)
+
+    def unpack(a: int, b: int) -> None:
+        order[a:b] = keys[a:b] & (1 << row_bits) - 1
+        sorted_arms[a:b] = keys[a:b] >> row_bits & (1 << arm_bits) - 1
+        keys[a:b] >>= row_bits + arm_bits
+
+    _in_blocks(pack, len(keys))
     keys.sort()
-    np.bitwise_and(keys, (1 << row_bits) - 1, out=order)
-    keys >>= row_bits
-    arms = keys.astype(np.uint8) & (1 << arm_bits) - 1
-    keys >>= arm_bits
-    new_cluster = _changes(keys)
-    if not exact:
-        new_cluster = _separate(ids, order, arms, keys, new_cluster)
-    starts = np.flatnonzero(new_cluster | _changes(arms))
-    cluster = np.cumsum(new_cluster[starts], dtype=np.int32) - 1
-    cluster_id = ids.take(order[new_cluster]).take(cluster)
-    return order, starts, {"cluster": cluster, "cluster_id": cluster_id, "arm": arms[starts].astype(np.int16)}
+    _in_blocks(unpack, len(keys))
+    return order, sorted_arms, _changes(keys) if exact else _separate(ids, order, sorted_arms, keys)
 
 
-def _codes(ids: pa.Array, bits: int) -> tuple[Ints, bool]:
+def _codes(ids: pa.ChunkedArray, bits: int) -> tuple[Ints, bool]:
     """A number of so many bits for each id, and whether different ids are sure to have different numbers."""
     if pa.types.is_integer(ids.type):
-        values = ids.to_numpy()
+        values = _array(ids)
         if int(values.max()) - int(low := values.min()) < 1 << bits:
             return np.subtract(values, low, dtype=np.int64, casting="unsafe"), True
     if len(ids) <= SORTED_UP_TO:
         return np.zeros(len(ids), dtype=np.int64), False
-    with duckdb.connect() as db:
-        rows = pa.Table.from_batches(pa.table({"id": ids}).to_batches(SORTED_UP_TO))
-        hashes = db.from_arrow(rows).project(f"(hash(id) >> {64 - bits})::BIGINT AS code")
-        return np.concatenate([chunk.to_numpy() for chunk in hashes.to_arrow_table()["code"].chunks]), False
+    with duckdb.connect(config={"threads": _THREADS}) as db:
+        rows = pa.Table.from_batches(pa.table({"id": ids}).to_batches(_BLOCK))
+        hashes = db.from_arrow(rows).project(f"(hash(id) >> {64 - bits})::BIGINT").to_arrow_table(_BLOCK)
+        return np.concatenate([chunk.to_numpy() for chunk in hashes.column(0).chunks]), False
 
 
-def _separate(ids: pa.Array, order: Ints, arms: Any, codes: Ints, new_code: Any) -> Any:
+def _separate(ids: pa.ChunkedArray, order: Ints, arms: Ints, codes: Ints) -> Flags:
     """Sort, in place, the rows whose code belongs to several ids. Returns where each id then starts."""
-    new_id = _id_changes(ids, order)
+    comparable, new_code = _comparable(ids), _changes(codes)
+    new_id = _id_changes(comparable, order)
     shared = np.unique(codes[new_id & ~new_code])
     if len(shared):
         spans = zip(codes.searchsorted(shared), codes.searchsorted(shared, "right"), strict=True)
         places = np.concatenate([np.arange(*span) for span in spans])
-        rows = pa.table({"code": codes[places], "id": ids.take(order[places]), "arm": arms[places]})
+        rows = pa.table({"code": codes[places], "id": comparable.take(order[places]), "arm": arms[places]})
         moved = places[pc.sort_indices(rows, [(key, "ascending") for key in rows.column_names]).to_numpy()]
         order[places], arms[places] = order[moved], arms[moved]
-        new_id[places] = _id_changes(ids, order[places])
-    return new_id
+        new_id[places] = _id_changes(comparable, order[places])
+    return new_id | new_code
 
 
-def _id_changes(ids: pa.Array, order: Ints) -> Any:
+def _comparable(ids: pa.ChunkedArray) -> pa.Array:
+    """The ids in one array. Many short texts are padded to one width, at which they shuffle far faster."""
+    if len(ids) <= SORTED_UP_TO or pa.types.is_integer(ids.type):
+        return ids.combine_chunks()
+    shortest, width = pc.min_max(pc.binary_length(ids)).as_py().values()
+    if not 0 < width <= _PADDED_UP_TO:
+        return ids.combine_chunks()
+    data = np.empty(len(ids) * width, dtype=np.uint8)
+
+    def fill(a: int, b: int) -> None:
+        block = pa.concat_arrays(ids[a:b].chunks)
+        block = block if shortest == width else pc.ascii_rpad(block, width, "\0")
+        data[a * width : b * width] = np.frombuffer(block.buffers()[2], np.uint8, (b - a) * width)
+
+    _in_blocks(fill, len(ids))
+    return pa.Array.from_buffers(pa.binary(width), len(ids), [None, pa.py_buffer(data)])
+
+
+def _id_changes(ids: pa.Array, order: Ints) -> Flags:
     """Whether each row in this order has another id than the row before it."""
 
-    def compare(start: int) -> Any:
-        block = pc.take(ids, order[start : start + SORTED_UP_TO + 1], boundscheck=False)
+    def compare(a: int, b: int) -> Any:
+        block = ids.take(order[a : b + 1])
         return pc.not_equal(block[1:], block[:-1]).to_numpy(zero_copy_only=False)
 
-    with ThreadPoolExecutor(2) as threads:
-        return np.concatenate([[True], *threads.map(compare, range(0, len(order), SORTED_UP_TO))])
+    return np.concatenate([[True], *_in_blocks(compare, len(order))])
 
 
-def _changes(values: Any) -> Any:
+def _changes(values: Ints) -> Flags:
     changes = np.ones(len(values), dtype=np.bool_)
     np.not_equal(values[1:], values[:-1], out=changes[1:])
     return changes
 
 
-def _merge_column(rows: pa.Table, order: Ints, starts: Ints, sizes: Ints, name: str) -> dict[str, Any]:
-    """The cells' columns that follow from this column of the rows."""
+def _take_few(column: pa.ChunkedArray, rows: Ints) -> pa.ChunkedArray:
+    """Like `take` of distinct rows, which would first copy the whole column."""
+    wanted, ranks = np.zeros(len(column), dtype=np.bool_), np.empty_like(rows)
+    wanted[rows], ranks[np.argsort(rows)] = True, np.arange(len(rows))
+    return column.filter(wanted).take(ranks)
 
-    def ordered(column: str) -> Any:
-        return rows[column].to_numpy().take(order)
 
-    kind, _, i = name.partition("_")
-    if kind == "x":
-        sums = _sum_units(ordered(name), starts, sizes)
-    elif kind == "n":
-        sums = _sum_pieces(ordered(name), ordered(f"total_{i}"), ordered(f"m2_{i}"), starts, sizes)
-    elif kind == "segment":
-        return {name: _agreed(ordered(name), starts)}
-    elif kind == "assigned":
-        return {name: np.add.reduceat(ordered(name), starts)}
-    else:
-        return {name: rows[name].take(order[starts])} if kind == "row" else {}
-    return dict(zip((f"n_{i}", f"total_{i}", f"m2_{i}"), sums, strict=True))
+def _sum_cells(columns: dict[str, Any], order: Ints, edges: Ints) -> dict[str, Any]:
+    """The sums of the cells whose rows lie between these `edges` of `order`."""
+    places, starts, sizes = order[edges[0] : edges[-1]], edges[:-1] - edges[0], np.diff(edges)
+    cells = {"assigned": sizes}
+    for name, column in columns.items():
+        kind, _, i = name.partition("_")
+        names = (f"n_{i}", f"total_{i}", f"m2_{i}")
+        if kind == "x":
+            cells |= zip(names, _sum_units(column.take(places), starts, sizes), strict=True)
+        elif kind == "n":
+            n, total, m2 = (columns[piece].take(places) for piece in names)
+            cells |= zip(names, _sum_pieces(n, total, m2, starts, sizes), strict=True)
+        elif kind == "segment":
+            cells[name] = _agreed(column.take(places), starts)
+        elif kind == "assigned":
+            cells[name] = np.add.reduceat(column.take(places), starts)
+        elif kind == "row":
+            cells[name] = column.take(places[starts])
+    return cells
 
 
 def _sum_units(values: Floats, starts: Ints, sizes: Ints) -> tuple[Ints, Floats, Floats]:

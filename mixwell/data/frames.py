@@ -5,6 +5,7 @@ pandas and Polars are never imported here: a caller who passes one of their fram
 
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,15 +14,18 @@ from typing import Any
 import duckdb
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from mixwell.data.files import reader
 from mixwell.data.files.engine import Engine
 from mixwell.data.files.options import FileLimits, ReadOptions
-from mixwell.data.files.table import Table, check_width
+from mixwell.data.files.table import Column, Table, check_width
 from mixwell.errors import Invalid
 
 _ROWS_PER_BATCH = 250_000  # DuckDB shares batches among its threads
+_TEXT = (pa.string(), pa.large_string())
+_SAMPLE_ROWS, _FEW_TEXTS = 10_000, 128
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,13 @@ class FrameTable(Table):
         skipped = ", ".join(map(str, self.options.skip_lines))
         rows = f"(FROM frame{span})"
         return f"(FROM {rows} WHERE line NOT IN ({skipped}))" if skipped else rows
+
+    def plain_text(self, column: Column) -> pa.ChunkedArray | None:
+        """The column as it lies in memory, if that is text with a value in each row."""
+        if self.options.skip_lines or column.sql not in self.rows.column_names:
+            return None
+        values = self.rows[column.sql]
+        return values if values.type in _TEXT and not values.null_count else None
 
 
 @contextmanager
@@ -114,8 +125,12 @@ def _from_polars(frame: Any) -> pa.Table:
 
 
 def _readable(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """The column in a type that DuckDB reads."""
+    """The column in a type that DuckDB reads. Text with few values is encoded, since it is scanned often."""
     kind = column.type
+    if kind in _TEXT and len(column) > _ROWS_PER_BATCH and len(column[:_SAMPLE_ROWS].unique()) <= _FEW_TEXTS:
+        with ThreadPoolExecutor(2) as threads:
+            pieces = (batch.column(0) for batch in pa.table([column], ["text"]).to_batches(_ROWS_PER_BATCH))
+            return pa.chunked_array(threads.map(pc.dictionary_encode, pieces))
     if pa.types.is_float16(kind) or pa.types.is_decimal256(kind):
         return column.cast(pa.float64())
     return column.cast(pa.string()) if pa.types.is_null(kind) else column

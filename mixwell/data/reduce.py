@@ -20,7 +20,7 @@ from mixwell.data.builder import build_cells
 from mixwell.data.files.options import DEFAULT_LIMITS, FileLimits
 from mixwell.data.files.reader import read_table
 from mixwell.data.files.table import Table
-from mixwell.data.frames import querying, read_frame
+from mixwell.data.frames import FrameTable, querying, read_frame
 from mixwell.data.options import DatasetOptions
 from mixwell.data.parts import Manifest, PartSummary, SegmentColumn, make_parts
 from mixwell.data.plan import ReductionPlan, make_plan
@@ -133,6 +133,15 @@ def _fetch(work: _Reduction, query: str) -> pa.Table:
         return db.sql(query).to_arrow_table()
 
 
+def _all_rows(work: _Reduction) -> pa.Table:
+    """A frame's text ids are taken as they lie, which saves a copy."""
+    table, ids = work.plan.table, work.plan.deferred_ids
+    if ids and isinstance(table, FrameTable) and (column := table.plain_text(ids)) is not None:
+        rest = _fetch(work, f"SELECT * EXCLUDE cluster_id FROM ({work.plan.query()})")
+        return rest.append_column("cluster_id", column)
+    return _fetch(work, work.plan.query())
+
+
 def _partition_by_cluster(work: _Reduction, start: int) -> Path:
     """Write a slice of the rows to a file with one batch for each bucket. Each attempt has its own file."""
     query = work.plan.query(start, start + work.rows_per_slice)
@@ -149,7 +158,7 @@ def _partition_by_cluster(work: _Reduction, start: int) -> Path:
 
 def _bucket_rows(work: _Reduction, slices: list[Path], bucket: int) -> Iterator[pa.Table]:
     """A bucket's rows, in several steps only if one huge cluster makes them too many for memory."""
-    held = [] if slices else _fetch(work, work.plan.query()).to_batches()
+    held = [] if slices else _all_rows(work).to_batches()
     for path in slices:
         with pa.OSFile(str(path)) as file:
             held.append(pa.ipc.open_file(file).get_batch(bucket))
@@ -157,9 +166,7 @@ def _bucket_rows(work: _Reduction, slices: list[Path], bucket: int) -> Iterator[
             yield pa.Table.from_batches(held)
             held = []
     if sum(map(len, held)):
-        rows = pa.Table.from_batches(held).combine_chunks()
-        held.clear()
-        yield rows
+        yield pa.Table.from_batches(held)
 
 
 def _sum_bucket(work: _Reduction, slices: list[Path], bucket: int) -> tuple[list[PartSummary], bool]:
