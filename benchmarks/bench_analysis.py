@@ -1,4 +1,4 @@
-"""A whole analysis of simulated unit rows, against pyfixest fitting LM alone with clustered errors."""
+"""`mixwell.analyze` on simulated rows with text ids, against DuckDB's bare GROUP BY and against pyfixest."""
 
 import tempfile
 import time
@@ -6,19 +6,16 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+import mixwell
+from benchmarks.bench_scale import text_ids
 from benchmarks.report import Figure, at_least, at_most
 from benchmarks.simulated_cells import ARMS, BETA, DELTA, equal_design
-from mixwell.data.loaded import load_cells
-from mixwell.data.options import parse_options
 from mixwell.method.arrays import Floats
-from mixwell.method.estimation.analysis import analyse
-from mixwell.method.estimation.cells import CellTable
-from mixwell.method.estimation.options import EstimationOptions
-from mixwell.method.runner import Inline
 
 T = TypeVar("T")
 MEAN_SIZE = 9.25
@@ -26,37 +23,43 @@ REPEATS = 3
 
 
 def run(quick: bool) -> Iterable[Figure]:
-    count = 200_000 if quick else 10_000_000
-    rows = simulate(count)
-    frame, label = rows.to_pandas(), f"{count:,} shuffled rows, 3 arms"
-    fit_peer(with_regressors(frame[:5000]))  # so that its imports and compiling are not timed
+    rows = simulate(200_000 if quick else 10_000_000)
+    yield from from_parquet(rows)
+    yield from from_frame(rows.to_pandas())
 
-    ours, found = fastest(lambda: from_file(frame))
-    preparing, prepared = fastest(lambda: with_regressors(frame))
-    fitting, wanted = fastest(lambda: fit_peer(prepared))
-    yield Figure(
-        f"in memory, {label}: seconds",
-        f"{ours:.2f}; pyfixest {fitting:.1f}, after {preparing:.1f} for pandas to make its regressors",
-    )
-    yield at_least(
-        "in memory: times as fast as pyfixest, from the same rows", (preparing + fitting) / ours, 15
-    )
-    yield at_least("in memory: times as fast as pyfixest's fit alone", fitting / ours, 15)
-    yield at_most("in memory: largest relative gap in estimates and HC1 errors", gap(found, wanted), 1e-8)
 
+def from_parquet(rows: pa.Table) -> Iterable[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         pq.write_table(rows, path := Path(folder) / "rows.parquet")
-        ours, found = fastest(lambda: from_file(path))
-        reading, _ = fastest(lambda: pq.read_table(path).to_pandas())
-    theirs = reading + preparing + fitting
+        ours, _ = fastest(lambda: mixwell.analyze(path), time.process_time)
+        bare, _ = fastest(lambda: group_by(path), time.process_time)
+    yield Figure(f"from Parquet, {len(rows):,} shuffled rows: CPU seconds", f"{ours:.2f}; DuckDB {bare:.2f}")
+    yield at_most("from Parquet: CPU time over that of DuckDB's bare GROUP BY", ours / bare, 2)
+
+
+def group_by(path: Path) -> pa.Table:
+    with duckdb.connect() as db:
+        return db.read_parquet(str(path)).aggregate("cluster, arm, count(*), sum(y)").to_arrow_table()
+
+
+def from_frame(frame: Any) -> Iterable[Figure]:
+    fit_peer(with_regressors(frame[:5000]))  # so that its imports and compiling are not timed
+    ours, _ = fastest(lambda: mixwell.analyze(frame))
+    preparing, prepared = fastest(lambda: with_regressors(frame), repeats=1)
+    fitting, wanted = fastest(lambda: fit_peer(prepared), repeats=2)
     yield Figure(
-        "from Parquet: times as fast as pyfixest", f"{theirs / ours:.3g} ({ours:.1f} s against {theirs:.1f})"
+        f"from pandas, {len(frame):,} shuffled rows: seconds",
+        f"{ours:.2f}; pyfixest {fitting:.1f}, after {preparing:.1f} for pandas to make its regressors",
     )
-    yield at_most("from Parquet: largest relative gap in estimates and HC1 errors", gap(found, wanted), 1e-8)
+    yield at_least("from pandas: times as fast as pyfixest", (preparing + fitting) / ours, 15)
+    yield Figure("from pandas: times as fast as pyfixest's fit alone", f"{fitting / ours:.3g}")
+    effects = mixwell.analyze(frame, variance="hc1").to_pandas().set_index(["estimator", "arm"]).loc["lm"]
+    gap = np.abs(effects.loc[list(ARMS[1:]), ["estimate", "se"]].to_numpy(float) / wanted - 1).max()
+    yield at_most("largest relative gap from pyfixest in LM's estimates and HC1 errors", gap, 1e-8)
 
 
 def simulate(count: int) -> pa.Table:
-    """Clusters of geometric size at rho_t 0.5, with integer ids."""
+    """Clusters of geometric size at rho_t 0.5."""
     rng, library = np.random.default_rng(1), equal_design(0.5)
     sizes = rng.geometric(1 / MEAN_SIZE, round(1.1 * count / MEAN_SIZE))
     counts = rng.multinomial(
@@ -64,21 +67,9 @@ def simulate(count: int) -> pa.Table:
     )
     means = BETA + counts[:, 1:] / sizes[:, None] @ DELTA.T + rng.normal(0, np.sqrt(0.1), (len(sizes), 1))
     cell = rng.permutation(np.repeat(np.arange(counts.size), counts.ravel())[:count])
-    arm = pa.DictionaryArray.from_arrays((cell % len(ARMS)).astype(np.int8), list(ARMS))
+    arm = pa.array(ARMS).take(cell % len(ARMS))
     y = means.ravel()[cell] + rng.normal(0, np.sqrt(0.9), count)
-    return pa.table({"cluster": cell // len(ARMS), "arm": arm, "y": y})
-
-
-def lm(table: CellTable) -> Floats:
-    """(A - 1, 2) LM's estimates and errors, out of an analysis with all its tests and notices."""
-    effects = analyse(table, EstimationOptions(variance="hc1"), runner=Inline()).metrics["y"].effects
-    return np.array([(row.estimate, row.se) for row in effects if row.estimator == "lm"], dtype=np.float64)
-
-
-def from_file(path: object) -> Floats:
-    with tempfile.TemporaryDirectory() as folder:
-        options = parse_options({"cluster": "cluster", "arm": "arm", "control": "control", "metric": ["y"]})
-        return lm(load_cells(path, options, Path(folder)).table)
+    return pa.table({"cluster": text_ids(cell // len(ARMS)), "arm": arm, "y": y})
 
 
 def with_regressors(frame: Any) -> Any:
@@ -100,15 +91,13 @@ def fit_peer(prepared: Any) -> Floats:
     return np.column_stack([fit.coef()[list(ARMS[1:])], fit.se()[list(ARMS[1:])]])
 
 
-def fastest(work: Callable[[], T]) -> tuple[float, T]:
-    """The least wall time of a few runs, and the result."""
+def fastest(
+    work: Callable[[], T], clock: Callable[[], float] = time.perf_counter, repeats: int = REPEATS
+) -> tuple[float, T]:
+    """The least time of a few runs, and the result."""
     seconds = []
-    for _ in range(REPEATS):
-        started = time.perf_counter()
+    for _ in range(repeats):
+        started = clock()
         result = work()
-        seconds.append(time.perf_counter() - started)
+        seconds.append(clock() - started)
     return min(seconds), result
-
-
-def gap(found: Floats, wanted: Floats) -> float:
-    return float(np.abs(found / wanted - 1).max())

@@ -1,14 +1,16 @@
-"""A simulated experiment of 43 million sessions, from a Parquet file to DM and the grouped-slope LM.
+"""A simulated experiment of 43 million sessions, from a Parquet file to its effects.
 
-The file is posted to a real server, whose memory is summed over all of its processes.
+The file goes to `mixwell.analyze` in a process of its own. A tenth of it is also posted to a real server.
 """
 
+import json
 import math
 import shutil
+import subprocess
+import sys
 import tempfile
 import threading
-import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -33,14 +35,14 @@ SPILLOVER = 0.3  # on every unit, times the share of its session that is on a hi
 
 _ROWS_PER_GROUP = 1_000_000
 _SESSIONS_PER_BLOCK = 200_000
-_DISK_PER_SESSION = 900  # bytes: the file, the server's copy, the buckets and the cells
+_DISK_PER_SESSION = 700  # bytes: the file, the buckets and the cells
+_ANALYZE = "import json, sys, mixwell; json.dump(mixwell.analyze(sys.argv[1]).to_dict(), sys.stdout)"
 _ROW = np.dtype([("session", "<u4"), ("arm", "i1"), ("stalls", "<f4")])
 
 
 @dataclass(frozen=True)
 class Run:
     rows: int
-    seconds: float
     cpu_seconds: float
     peak_bytes: int
     worst_error: float  # of LM over the arms, in standard errors
@@ -52,56 +54,51 @@ def run(quick: bool) -> Iterable[Figure]:
     if free < needed:
         yield Figure("Not run: free disk in TMPDIR, GB", f"{free / 1e9:.0f}", f"≥ {needed / 1e9:.0f}", False)
         return
-    tenth, full = measure(sessions // 10), measure(sessions)
+    tenth, served = measure(sessions // 10, _in_library, _in_server)
+    (full,) = measure(sessions, _in_library)
     size = f"{sessions:,} simulated sessions, {full.rows:,} rows"
-    yield at_most(f"Peak memory over all server processes, GB ({size})", full.peak_bytes / 1e9, 4)
+    yield at_most(f"Peak memory, GB ({size})", full.peak_bytes / 1e9, 2.5)
     yield Figure("Peak memory at a tenth of the size, GB", f"{tenth.peak_bytes / 1e9:.3g}")
-    for name, result in (("full size", full), ("a tenth", tenth)):
-        yield Figure(
-            f"Upload and analysis at {name}, wall and CPU s",
-            f"{result.seconds:.0f}, {result.cpu_seconds:.0f}",
-        )
+    yield at_most("The same, over all processes of a server with two workers", served.peak_bytes / 1e9, 2.5)
+    yield Figure("CPU seconds at full size; at a tenth", f"{full.cpu_seconds:.0f}; {tenth.cpu_seconds:.0f}")
     growth = full.cpu_seconds / tenth.cpu_seconds
     yield Figure("CPU time for ten times the rows, ratio", f"{growth:.3g}", "about 10 (≤ 13)", growth <= 13)
-    yield Figure("Wall time for ten times the rows, ratio", f"{full.seconds / tenth.seconds:.3g}")
     yield at_most("LM's worst miss of the true effect over 10 arms, standard errors", full.worst_error, 4)
 
 
-def measure(sessions: int) -> Run:
-    with tempfile.TemporaryDirectory(prefix="mixwell-scale-") as name:
-        folder = Path(name)
-        rows = simulate(sessions, folder / "sessions.parquet")
-        with launch(folder / "data", args=["--workers", "2"]) as server, server.client() as api:
-            api.timeout = httpx.Timeout(None)
-            warm_up = "cluster_id,arm,stalls\n" + "".join(f"{i},{ARMS[i % 11]},{i % 7}\n" for i in range(99))
-            _analyse(api, [warm_up.encode()])
-            with (
-                _Meter(psutil.Process(server.process.pid)) as meter,
-                (folder / "sessions.parquet").open("rb") as file,
-            ):
-                started = time.monotonic()
-                result = _analyse(api, iter(partial(file.read, 2**20), b""))
-                seconds = time.monotonic() - started
-    if (result["clusters"], result["units"]) != (sessions, rows):
-        raise RuntimeError(
-            f"{rows} rows in {sessions} sessions came back as {result['units']} in {result['clusters']}"
-        )
-    truth = dict(zip(ARMS, DIRECT + SPILLOVER * HIGH, strict=True))
-    effects = [row for row in result["metrics"]["stalls"]["effects"] if row["estimator"] == "lm"]
-    worst = max(abs(row["estimate"] - truth[row["arm"]]) / row["se"] for row in effects)
-    return Run(rows, seconds, meter.cpu_seconds, meter.peak_bytes, worst)
+def measure(sessions: int, *ways: Callable[[Path], tuple[Any, "_Meter"]]) -> list[Run]:
+    runs, truth = [], dict(zip(ARMS, DIRECT + SPILLOVER * HIGH, strict=True))
+    with tempfile.TemporaryDirectory(prefix="mixwell-scale-") as folder:
+        rows = simulate(sessions, path := Path(folder) / "sessions.parquet")
+        for result, meter in (way(path) for way in ways):
+            if (found := (result["clusters"], result["units"])) != (sessions, rows):
+                raise RuntimeError(f"{sessions} sessions and {rows} rows came back as {found}")
+            effects = [row for row in result["metrics"]["stalls"]["effects"] if row["estimator"] == "lm"]
+            worst = max(abs(row["estimate"] - truth[row["arm"]]) / row["se"] for row in effects)
+            runs.append(Run(rows, meter.cpu_seconds, meter.peak_bytes, worst))
+    return runs
 
 
-def _analyse(api: httpx.Client, content: Iterable[bytes]) -> Any:
-    dataset = api.post("/v1/datasets", content=content).raise_for_status().json()
-    groups = {"high": [arm for arm in ARMS if arm.startswith("high")]}
-    request = {"dataset_id": dataset["id"], "metrics": ["stalls"], "slopes": {"groups": groups}}
-    job = api.post("/v1/analyses", json=request).raise_for_status().json()
-    while job["state"] in ("queued", "running"):
-        job = api.get(f"/v1/jobs/{job['id']}", params={"wait": 60}).raise_for_status().json()
+def _in_library(path: Path) -> tuple[Any, "_Meter"]:
+    with subprocess.Popen([sys.executable, "-c", _ANALYZE, path], stdout=subprocess.PIPE) as process:
+        with _Meter(psutil.Process(process.pid)) as meter:
+            assert process.stdout is not None
+            printed = process.stdout.read()
+        return json.loads(printed), meter
+
+
+def _in_server(path: Path) -> tuple[Any, "_Meter"]:
+    with launch(path.parent / "data", args=["--workers", "2"]) as server, server.client() as api:
+        api.timeout = httpx.Timeout(None)
+        with _Meter(psutil.Process(server.process.pid)) as meter, path.open("rb") as file:
+            reply = api.post("/v1/datasets", content=iter(partial(file.read, 2**20), b""))
+            request = {"dataset_id": reply.raise_for_status().json()["id"]}
+            job = api.post("/v1/analyses", json=request).raise_for_status().json()
+            while job["state"] in ("queued", "running"):
+                job = api.get(f"/v1/jobs/{job['id']}", params={"wait": 60}).raise_for_status().json()
     if job["state"] != "succeeded":
         raise RuntimeError(job["error"])
-    return job["result"]
+    return job["result"], meter
 
 
 def simulate(sessions: int, path: Path) -> int:
@@ -121,7 +118,7 @@ def simulate(sessions: int, path: Path) -> int:
             rows = np.fromfile(pile, _ROW)
             rows = rows.take(rng.permutation(len(rows)))
             columns = [
-                _text_ids(rows["session"]),
+                text_ids(rows["session"]),
                 pa.array(ARMS).take(rows["arm"].copy()),
                 rows["stalls"].copy(),
             ]
@@ -145,7 +142,7 @@ def _blocks(sessions: int, rng: np.random.Generator) -> Iterator[Any]:
         yield rows
 
 
-def _text_ids(numbers: Any) -> pa.Array:
+def text_ids(numbers: Any) -> pa.Array:
     """Sixteen hex digits each. An odd multiplier scatters the numbers and keeps them distinct."""
     digits = (numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)).tobytes().hex().encode()
     offsets = np.arange(0, len(digits) + 1, 16, dtype=np.int32)

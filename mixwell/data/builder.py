@@ -78,7 +78,9 @@ def _in_blocks(work: Callable[[int, int], T], count: int) -> list[T]:
     if count <= _BLOCK:
         return [work(0, count)]
     with ThreadPoolExecutor(_THREADS) as threads:
-        return list(threads.map(lambda start: work(start, min(start + _BLOCK, count)), range(0, count, _BLOCK)))
+        return list(
+            threads.map(lambda start: work(start, min(start + _BLOCK, count)), range(0, count, _BLOCK))
+        )
 
 
 def _group(ids: pa.ChunkedArray, arms: Ints) -> tuple[Ints, Ints, Flags]:
@@ -170,9 +172,9 @@ def _changes(values: Ints) -> Flags:
 
 def _take_few(column: pa.ChunkedArray, rows: Ints) -> pa.ChunkedArray:
     """Like `take` of distinct rows, which would first copy the whole column."""
-    wanted, ranks = np.zeros(len(column), dtype=np.bool_), np.empty_like(rows)
-    wanted[rows], ranks[np.argsort(rows)] = True, np.arange(len(rows))
-    return column.filter(wanted).take(ranks)
+    wanted = np.zeros(len(column), dtype=np.bool_)
+    wanted[rows] = True
+    return column.filter(wanted).take(np.cumsum(wanted, dtype=np.int32)[rows] - 1)
 
 
 def _sum_cells(columns: dict[str, Any], order: Ints, edges: Ints) -> dict[str, Any]:

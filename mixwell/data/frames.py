@@ -6,7 +6,7 @@ pandas and Polars are never imported here: a caller who passes one of their fram
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -108,11 +108,11 @@ def _from_series(values: Any) -> pa.Array:
     """A column of mixed or unknown objects is read as the text that a CSV file would hold."""
     if hasattr(values.array, "to_dense"):
         values = type(values)(values.array.to_dense())
-    try:
-        return pa.array(values, from_pandas=True)
-    except (pa.ArrowException, OverflowError):
-        pairs = zip(values, values.isna(), strict=True)
-        return pa.array([None if missing else str(value) for value, missing in pairs], pa.string())
+    with suppress(pa.ArrowException, OverflowError):
+        if not isinstance((array := pa.array(values, from_pandas=True)).type, pa.ExtensionType):
+            return array  # periods are an extension, and would pass for their serial numbers
+    pairs = zip(values, values.isna(), strict=True)
+    return pa.array([None if missing else str(value) for value, missing in pairs], pa.string())
 
 
 def _from_polars(frame: Any) -> pa.Table:

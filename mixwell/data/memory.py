@@ -7,8 +7,7 @@ import pyarrow as pa
 
 from mixwell.data.builder import build_cells, choose_centre
 from mixwell.method.arrays import Floats, Ints
-from mixwell.method.estimation.cells import Cells, CellTable, Measure
-from mixwell.method.estimation.memory import table_of_cells
+from mixwell.method.estimation.cells import Cells, CellTable, Measure, table_of_cells
 
 
 def table_of_units(

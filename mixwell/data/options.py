@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import Field, ValidationError
 
 from mixwell.data.files.options import UnitOptions
-from mixwell.errors import Invalid
+from mixwell.errors import InvalidValue
 
 
 class DatasetOptions(UnitOptions):
@@ -29,5 +29,4 @@ def parse_options(values: dict[str, Any]) -> DatasetOptions:
         return DatasetOptions(**{name: value for name, value in values.items() if value not in (None, "")})
     except ValidationError as error:
         first = error.errors()[0]
-        name = str(first["loc"][0])
-        raise Invalid(f"Option {name}: {first['msg'].removeprefix('Value error, ')}.", name) from None
+        raise InvalidValue(f"{first['msg'].removeprefix('Value error, ')}.", str(first["loc"][0])) from None

@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from mixwell.data import presummed as warehouse
-from mixwell.data import roles
+from mixwell.data import presummed, roles
 from mixwell.data.builder import NONE, SORTED_UP_TO, choose_centre
 from mixwell.data.files.engine import Engine, one_row
 from mixwell.data.files.ids import Labels, check_ids, id_sql
-from mixwell.data.files.names import listed
+from mixwell.data.files.names import advise, listed
 from mixwell.data.files.numbers import find_numbers
 from mixwell.data.files.options import FileLimits
 from mixwell.data.files.table import Column, Table, guessed_column
@@ -64,7 +63,7 @@ def make_plan(db: Engine, table: Table, options: DatasetOptions, *, defer_ids: b
     """With `defer_ids`, a large table's ids may be left for a quicker check of the distinct ones."""
     rows = one_row(db, f"SELECT count(*) FROM {table.sql()}")[0] if options.skip_lines else table.size
     if not rows:
-        raise Invalid("No row is left once skip_lines are left out. Skip fewer.", "skip_lines")
+        raise Invalid("Every row is left out.", "skip_lines", advise("Name fewer in {}.", skip_lines=None))
     cluster = roles.pick_cluster(table, options)
     arm = table.pick("arm", options.arm, [cluster])
     cluster_sql = id_sql(table, cluster)
@@ -77,10 +76,10 @@ def make_plan(db: Engine, table: Table, options: DatasetOptions, *, defer_ids: b
     arms, guessed = roles.order_arms(labels, options.control)
     notices += [*labels.notices, *guessed]
 
-    layout = options.layout or ("cells" if warehouse.holds_cells(table) else "units")
+    layout = options.layout or ("cells" if presummed.holds_cells(table) else "units")
     taken = [cluster, arm]
     if layout == "cells":
-        cells = warehouse.read_cell_columns(db, table, options)
+        cells = presummed.read_cell_columns(db, table, options)
         numbers, centres, measures = cells.numbers, cells.centres, cells.selected
         taken += cells.used
         if options.layout is None:

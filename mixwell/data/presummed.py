@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from mixwell.data.builder import choose_centre
 from mixwell.data.files.engine import Engine, one_row
-from mixwell.data.files.names import fold, listed, matches, quote_value
+from mixwell.data.files.names import advise, fold, listed, matches, quote_value
 from mixwell.data.files.numbers import Numbers, find_numbers
 from mixwell.data.files.table import Column, Table
 from mixwell.data.options import DatasetOptions
@@ -29,9 +29,9 @@ def holds_cells(table: Table) -> bool:
 def read_cell_columns(db: Engine, table: Table, options: DatasetOptions) -> CellColumns:
     if not any(fold(column.name) == "assigned" for column in table.columns) or not _metrics(table):
         raise Invalid(
-            "A file of cells needs the column assigned, and M_n, M_sum and M_m2 for each metric M. "
-            "Add them, or set layout=units if each row is a unit.",
+            "A file of cells needs the column assigned, and M_n, M_sum and M_m2 for each metric M.",
             "layout",
+            advise("Add them, or set {} if each row is a unit.", layout="units"),
         )
     every = _metrics(table)
     if unknown := [name for name in options.metric if not matches(name, every)]:

@@ -105,9 +105,6 @@ def reduce_data(
     return Reduced(table, manifest, plan.rows, plan.table.format, plan.settled, plan.unusable, tuple(notices))
 
 
-reduce_file = reduce_data
-
-
 def read_data(data: object, options: DatasetOptions, folder: Path, limits: FileLimits) -> Table:
     if not isinstance(data, str | os.PathLike):
         return read_frame(data, options, folder, limits)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from mixwell.data.files import names
 from mixwell.data.files.engine import Engine, one_row
 from mixwell.data.files.ids import Labels, loose, read_labels
-from mixwell.data.files.names import listed, quote_value
+from mixwell.data.files.names import advise, choose, listed, quote_value
 from mixwell.data.files.table import Column, Table
 from mixwell.data.options import DatasetOptions
 from mixwell.errors import Invalid
@@ -26,7 +26,7 @@ _CONTROLS = (
     "0",
     "false",
 )
-_SAMPLE_ROWS = 500_000
+_SAMPLE_ROWS = 200_000
 
 
 def pick_cluster(table: Table, options: DatasetOptions) -> Column:
@@ -47,9 +47,9 @@ def read_arms(db: Engine, table: Table, column: Column) -> Labels:
     arms = read_labels(db, table, column, MAX_ARMS, strict=True)
     if arms is None:
         raise Invalid(
-            f"Column {quote_value(column.name)} has more than the limit of {MAX_ARMS} arms. "
-            "Set the option arm to the column that holds the arms.",
+            f"Column {quote_value(column.name)} has more than the limit of {MAX_ARMS} arms.",
             "arm",
+            advise("Set {} to the column that holds the arms.", arm=None),
         )
     for name in arms.names:
         if len(name.encode()) > MAX_ID_BYTES or "\0" in name:
@@ -72,7 +72,7 @@ def order_arms(arms: Labels, control: str | None) -> tuple[tuple[str, ...], list
         cause = (
             "No one arm is plainly control" if control is None else f"No arm is named {quote_value(control)}"
         )
-        raise Invalid(f"{cause}. Set the option control to one of {listed(every, 40)}.", "control")
+        raise Invalid(f"{cause}.", "control", choose("control", every))
     if control is None and found[0] != "control":
         message = (
             f"Arm {quote_value(found[0])} was taken as control. Set the option control if that is wrong."
@@ -88,6 +88,10 @@ def find_segments(db: Engine, table: Table, cluster_sql: str, taken: Sequence[Co
     """Columns with few values that the first rows do not show to vary in a cluster. All rows decide later."""
     every = [column.name for column in table.columns]
     columns = [c for c in table.columns if c not in taken and c.name and every.count(c.name) == 1]
+    if columns:
+        distinct = ", ".join(f"approx_count_distinct({column.sql})" for column in columns)
+        counts = one_row(db, f"SELECT {distinct} FROM {table.sql(0, _SAMPLE_ROWS // 20)}")
+        columns = [c for c, count in zip(columns, counts, strict=True) if count <= 8 * MAX_SEGMENT_VALUES]
     if not columns:
         return []
     # Spelling aside, roughly: the exact test is made on the merged names.

@@ -19,7 +19,7 @@ from mixwell.data.options import DatasetOptions
 from mixwell.data.parts import Manifest
 from mixwell.data.preview import Preview, preview_file
 from mixwell.data.reduce import Reduced, reduce_data
-from mixwell.errors import NotFound
+from mixwell.errors import Listing, NotFound, Remedy
 from mixwell.method.notice import Notice
 
 
@@ -109,9 +109,8 @@ def remove(runtime: Runtime, dataset_id: str) -> None:
 def _row(conn: Connection, dataset_id: str) -> Row[Any]:
     row = conn.execute(select(datasets).where(datasets.c.id == dataset_id)).first()
     if row is None:
-        raise NotFound(
-            f"There is no dataset {quote_value(dataset_id)}. GET /v1/datasets lists them.", "dataset_id"
-        )
+        remedy = Remedy("{} lists them.", Listing("datasets"))
+        raise NotFound(f"There is no dataset {quote_value(dataset_id)}.", "dataset_id", remedy)
     return row
 
 
