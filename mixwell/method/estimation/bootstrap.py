@@ -1,3 +1,0 @@
-"""Moved to model.py."""
-
-from mixwell.method.estimation.model import refit as refit
