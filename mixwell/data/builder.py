@@ -83,7 +83,7 @@ def _in_blocks(work: Callable[[int, int], T], count: int) -> list[T]:
         )
 
 
-def _group(ids: pa.ChunkedArray, arms: Ints) -> tuple[Ints, Ints, Flags]:
+def _group(ids: pa.ChunkedArray, arms: Ints) -> tuple[Ints, NDArray[Any], Flags]:
     """The order that brings each cell's rows together; and in that order, the arms and each cluster's start.
 
     Sorting one integer per row is several times as fast as a hash table. It packs a code for the id, the
@@ -121,7 +121,7 @@ def _codes(ids: pa.ChunkedArray, bits: int) -> tuple[Ints, bool]:
         return np.concatenate([chunk.to_numpy() for chunk in hashes.column(0).chunks]), False
 
 
-def _separate(ids: pa.ChunkedArray, order: Ints, arms: Ints, codes: Ints) -> Flags:
+def _separate(ids: pa.ChunkedArray, order: Ints, arms: NDArray[Any], codes: Ints) -> Flags:
     """Sort, in place, the rows whose code belongs to several ids. Returns where each id then starts."""
     comparable, new_code = _comparable(ids), _changes(codes)
     new_id = _id_changes(comparable, order)
@@ -164,7 +164,7 @@ def _id_changes(ids: pa.Array, order: Ints) -> Flags:
     return np.concatenate([[True], *_in_blocks(compare, len(order))])
 
 
-def _changes(values: Ints) -> Flags:
+def _changes(values: NDArray[Any]) -> Flags:
     changes = np.ones(len(values), dtype=np.bool_)
     np.not_equal(values[1:], values[:-1], out=changes[1:])
     return changes
