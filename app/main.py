@@ -16,6 +16,7 @@ from starlette.types import ASGIApp
 from app.analysis.analyses import routes as analyses
 from app.analysis.analyses.tasks import HANDLERS as ANALYSIS_JOBS
 from app.analysis.datasets import routes as datasets
+from app.analysis.metrics import routes as metrics
 from app.analysis.suggestions import routes as suggestions
 from app.analysis.suggestions.service import HANDLERS as SUGGESTION_JOBS
 from app.analysis.tunings import routes as tunings
@@ -64,6 +65,7 @@ _FEATURES = (
     experiments,
     sql,
     datasets,
+    metrics,
     analyses,
     tunings,
     studies,
