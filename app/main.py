@@ -37,6 +37,7 @@ from app.base.startup import prepare_server
 from app.base.web import openapi, problems
 from app.base.web.body import BodyBudget
 from app.base.web.gateway import Gateway
+from app.base.webhooks import routes as webhooks
 from app.dashboard import routes as dashboard
 from app.experiments import routes as experiments
 from app.experiments.designs import routes as designs
@@ -72,6 +73,7 @@ _FEATURES = (
     suggestions,
     jobs,
     keys,
+    webhooks,
     health,
     dashboard,
 )
@@ -112,7 +114,9 @@ def create_app(*, standalone: bool = False) -> ASGIApp:
     configure_logging(settings.log_level)
     api = create_api()
     api.state.settings, api.state.standalone = settings, standalone
-    return Gateway(AssignFastPath(api, api.state, settings.max_json_bytes), settings.max_requests)
+    return Gateway(
+        AssignFastPath(api, api.state, settings.max_json_bytes), settings.max_requests, settings.root_path
+    )
 
 
 def __getattr__(name: str) -> ASGIApp:
@@ -152,9 +156,9 @@ def _background(runtime: Runtime, keyring: Keyring, snapshots: Snapshots) -> Ite
         stack.enter_context(Periodic("keys", refresh, keyring.refresh))
         stack.enter_context(Periodic("snapshots", refresh, snapshots.refresh))
         stack.enter_context(Periodic("pool", 0.5, runtime.pool.maintain))
-        stack.enter_context(
-            Periodic("housekeeping", housekeeping.EVERY_SECONDS, lambda: housekeeping.keep_house(runtime))
-        )
+        stack.enter_context(runtime.leader)
+        keep_house = partial(housekeeping.keep_house, runtime)
+        stack.enter_context(runtime.leader.periodic("housekeeping", housekeeping.EVERY_SECONDS, keep_house))
         handlers = dict(_JOB_HANDLERS)
         for feature in _FEATURES:
             handlers |= getattr(feature, "HANDLERS", {})

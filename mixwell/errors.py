@@ -145,3 +145,10 @@ class Unavailable(MixwellError):
     """The database or the workers cannot be reached; the same request can succeed later."""
 
     code = "unavailable"
+
+
+def quote_private(value: object, limit: int = 60) -> str:
+    """An id or one unit's value, for a message. It stands between ‹ and ›, where a server can hide it."""
+    text = str(value)
+    escaped = repr(text if len(text) <= limit else text[:limit] + "…")[1:-1]
+    return f"‹{escaped.replace('‹', '<').replace('›', '>')}›"

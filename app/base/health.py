@@ -19,6 +19,7 @@ from app.base.jobs import service as jobs
 from app.base.jobs.schemas import OPEN
 from app.base.web.problems import headers_for
 from app.base.web.route import Route, allow
+from app.base.webhooks import service as webhooks
 from mixwell.api.schema import Reply
 from mixwell.errors import Unavailable
 
@@ -96,4 +97,6 @@ class _Gauges(Collector):
             counts = jobs.count_by_state(conn)
             for state in OPEN:
                 family.add_metric([state], counts.get(state, 0))
+            pending = webhooks.count_pending(conn)
+            yield GaugeMetricFamily("mixwell_webhooks_pending", "Deliveries that are not yet sent.", pending)
         yield family

@@ -5,10 +5,12 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from app.base.db.engine import Database
 from app.base.jobs.pool import Pool
+from app.base.periodic import Leader
 from app.base.settings import Settings
 
 
@@ -19,6 +21,10 @@ class Runtime:
     settings: Settings
     db: Database
     pool: Pool
+
+    @cached_property
+    def leader(self) -> Leader:
+        return Leader(self.db, self.settings.lease_seconds)
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:

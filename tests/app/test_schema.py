@@ -55,6 +55,7 @@ def test_generated_requests_find_no_fault(database_url, tmp_path):
             *("--max-examples", os.environ.get("MIXWELL_TEST_FUZZ_EXAMPLES", "8")),
             *("--generation-deterministic", "--suppress-health-check", "all", "--request-timeout", "120"),
             *("--exclude-operation-id", "revoke_key"),  # it would revoke the key that it is calling with
+            *("--exclude-operation-id", "create_webhook"),  # the server would call hosts that it made up
         ]
         run = subprocess.run(
             command, cwd=tmp_path, env=os.environ | {"NO_PROXY": "127.0.0.1"}, capture_output=True, text=True

@@ -71,15 +71,17 @@ class Database:
         SQLite runs one at a time. PostgreSQL runs many, so lock what you read with `with_for_update`.
         """
         topics: set[str] = set()
+        callbacks: list[Callable[[], object]] = []
         with _translate_errors(), self._sqlite_write_lock(), self._connect(urgent) as conn:
-            conn.info["topics"] = topics
+            conn.info.update(topics=topics, callbacks=callbacks)
             if self.is_sqlite:
                 conn.exec_driver_sql("BEGIN IMMEDIATE")
             yield conn
             conn.commit()
         for topic in topics:
-            for listener in self._listeners[topic]:
-                listener()
+            callbacks += self._listeners[topic]
+        for callback in callbacks:
+            callback()
 
     def listen(self, topic: str, listener: Callable[[], object]) -> None:
         """Call `listener` after each commit in this process that `announce`d the topic."""
@@ -120,6 +122,10 @@ class Database:
 def announce(conn: Connection, topic: str) -> None:
     """Tell this process's listeners about a change, once the write transaction has committed."""
     conn.info["topics"].add(topic)
+
+
+def after_commit(conn: Connection, callback: Callable[[], object]) -> None:
+    conn.info["callbacks"].append(callback)
 
 
 def serialize(conn: Connection, name: str) -> None:

@@ -94,7 +94,7 @@ def _unleased() -> ColumnElement[bool]:
 
 
 def _take_lease(conn: Connection, seconds: float) -> _Lease | None:
-    """_Lease the oldest job that is queued, or whose driver has gone quiet."""
+    """Lease the oldest job that is queued, or whose driver has gone quiet."""
     oldest = select(jobs).where(_unleased()).order_by(jobs.c.created_at).limit(1)
     job = conn.execute(oldest.with_for_update(skip_locked=True)).first()
     if job is None:

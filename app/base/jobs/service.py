@@ -11,6 +11,7 @@ from app.base.db.paging import Page, Paging, page
 from app.base.jobs.schemas import OPEN, Job, JobSummary, State
 from app.base.jobs.tables import chunks, jobs
 from app.base.settings import Settings
+from app.base.webhooks.service import emit
 from mixwell.errors import Listing, NotFound, Overloaded, Remedy
 
 TOPIC = "jobs"
@@ -60,8 +61,12 @@ def cancel(conn: Connection, job_id: str) -> Job:
 def end(conn: Connection, job_id: str, state: State, *guards: ColumnElement[bool], **fields: Any) -> bool:
     """End a job that is still open, and drop its chunks. Returns whether it did."""
     change = update(jobs).where(jobs.c.id == job_id, jobs.c.state.in_(OPEN), *guards)
-    if not conn.execute(change.values(state=state, finished_at=now(), lease=None, **fields)).rowcount:
+    change = change.values(state=state, finished_at=now(), lease=None, **fields)
+    if (job := conn.execute(change.returning(jobs.c.kind, jobs.c.error)).first()) is None:
         return False
+    if state == "failed":
+        data = {"job_id": job_id, "kind": job.kind, "error": job.error}
+        emit(conn, "job.failed", f"The {job.kind} job {job_id} failed: {job.error}", data)
     conn.execute(delete(chunks).where(chunks.c.job_id == job_id))
     announce(conn, TOPIC)
     return True

@@ -28,16 +28,18 @@ _FREQUENT = ("/assign", "/assign-many", "/snapshot", "/healthz", "/readyz")
 
 
 class Gateway:
-    def __init__(self, app: ASGIApp, max_requests: int) -> None:
-        self._app, self._max_requests = app, max_requests
+    def __init__(self, app: ASGIApp, max_requests: int, root_path: str = "") -> None:
+        self._app, self._max_requests, self._root_path = app, max_requests, root_path
         self._in_flight = [0, 0]
         self._prefix, self._numbers = secrets.token_hex(4), itertools.count(1)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
+        if self._root_path:
+            _put_under(self._root_path, scope)
         started, status, identifier = perf_counter(), 0, self._identify(scope)
-        frequent = scope["path"].endswith(_FREQUENT) or scope["path"].startswith("/ofrep/")
+        frequent = scope["path"].endswith(_FREQUENT) or "/ofrep/" in scope["path"]
         token = request_id.set(identifier)
 
         async def send_with_id(message: Message) -> None:
@@ -67,6 +69,19 @@ class Gateway:
             if name == b"x-request-id" and _CALLERS_ID.fullmatch(value):
                 return str(value.decode())
         return f"{self._prefix}-{next(self._numbers)}"
+
+
+def route_path(scope: Scope) -> str:
+    """The request's path, without the prefix under which a proxy serves it."""
+    path: str = scope["path"]
+    return path.removeprefix(scope.get("root_path", "")) or "/"
+
+
+def _put_under(prefix: str, scope: Scope) -> None:
+    """ASGI's paths include the prefix. Some proxies strip it, and probes never send it."""
+    scope["root_path"] = prefix
+    if not f"{scope['path']}/".startswith(f"{prefix}/"):
+        scope["path"] = prefix + scope["path"]
 
 
 def _busy() -> ASGIApp:

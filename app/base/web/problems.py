@@ -10,6 +10,7 @@ from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
+from app.base.privacy import visible
 from mixwell import errors
 from mixwell.api.schema import explain
 
@@ -71,7 +72,8 @@ async def handle(request: Request, error: Exception) -> Response:
     if isinstance(error, RequestValidationError):
         error = _from_validation(error)
     if isinstance(error, errors.MixwellError):
-        return problem(status_of(error), error.message, error.field, error.code)
+        detail = visible(getattr(request.state, "principal", None), error.message)
+        return problem(status_of(error), detail, error.field, error.code)
     if isinstance(error, HTTPException):
         return _from_router(request, error)
     if isinstance(error, ClientDisconnect):

@@ -1,5 +1,7 @@
 """The route class of the API: it checks the key and the limits before anything else is read."""
 
+import asyncio
+import json
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import AsyncExitStack
 from functools import cached_property
@@ -11,6 +13,7 @@ from fastapi.routing import APIRoute
 from pydantic import BaseModel
 from starlette.datastructures import Headers
 
+from app.base.privacy import redact, sees_ids
 from app.base.roles import Principal, Role
 from app.base.runtime import Runtime
 from app.base.web.body import parse_body, read_body
@@ -46,7 +49,8 @@ class Route(APIRoute):
             async with AsyncExitStack() as request.state.cleanup:
                 if not self.body_field and "requestBody" not in (self.openapi_extra or {}):
                     await _refuse_body(request)
-                return await handler(await _JsonRequest.read(request) if self.body_field else request)
+                response = await handler(await _JsonRequest.read(request) if self.body_field else request)
+            return response if sees_ids(request.state.principal) else await _redacted(response)
 
         return guarded
 
@@ -71,6 +75,17 @@ class Route(APIRoute):
     @cached_property
     def _parameters(self) -> frozenset[str]:
         return frozenset(_query_names(self.dependant))
+
+
+async def _redacted(response: Response) -> Response:
+    if response.media_type == "application/json":
+        response.body = await asyncio.to_thread(lambda: _redact_json(bytes(response.body)))
+        response.headers["content-length"] = str(len(response.body))
+    return response
+
+
+def _redact_json(body: bytes) -> bytes:
+    return json.dumps(redact(json.loads(body)), ensure_ascii=False, separators=(",", ":")).encode()
 
 
 async def _refuse_body(request: Request) -> None:
