@@ -19,7 +19,7 @@ from mixwell.method.design.library import Library
 from mixwell.method.estimation.analysis import analyse
 from mixwell.method.estimation.cells import CellTable
 from mixwell.method.estimation.notices import mismatch_notices
-from mixwell.method.estimation.options import EstimationOptions
+from mixwell.method.estimation.options import PLANNED_CLUSTERS, EstimationOptions
 from mixwell.method.estimation.results import Analysis
 from mixwell.method.estimation.sandwich import Variance
 from mixwell.method.estimation.slopes import SlopeSpec
@@ -30,6 +30,14 @@ from mixwell.method.runner import ProgressRange, Runner
 _READING = 0.75  # of the progress
 
 Share = Annotated[float, Field(ge=1e-12, le=1e12, strict=True)]
+
+
+class AlwaysValidOptions(Request):
+    """Asks for intervals that hold however often they are looked at."""
+
+    planned_clusters: int = Field(
+        default=PLANNED_CLUSTERS, ge=1, le=10**12, description="They are narrowest near this many clusters."
+    )
 
 
 class AnalysisOptions(Request):
@@ -47,6 +55,7 @@ class AnalysisOptions(Request):
         max_length=MAX_ARMS,
         description="An upload's intended shares, relative: by arm, or listed in the order of its `arms`.",
     )
+    always_valid: AlwaysValidOptions | None = None
 
 
 def resolve(
@@ -76,6 +85,7 @@ def resolve(
         segment=asked.segment,
         library=library,
         shares=None if shares is None else tuple(shares[arm] for arm in every),
+        planned_clusters=None if asked.always_valid is None else asked.always_valid.planned_clusters,
     )
 
 

@@ -1,12 +1,13 @@
 """Cells: one row per (cluster, arm), which is all that any estimator needs from a dataset."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
 from mixwell.method.arrays import Floats, Ints
+from mixwell.method.metric import Metric
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,30 @@ class Measure:
     n: Ints  # (C,) units with an outcome
     total: Floats  # (C,) sum of outcome - centre; 0 where n is 0
     m2: Floats  # (C,) sum of squared deviations from the cell's own mean
+    over: "Measure | None" = None  # a ratio's denominator, on the same units
+    # (C,) sums over the same units, less a constant. Numbers come first, then indicators of text values.
+    covariates: Mapping[str, Floats] = field(default_factory=dict)
+    # (V, V, C) sums of products about the cell's own means, of the outcome, any denominator and each
+    # covariate that is a number. None if V is 1.
+    within: Floats | None = None
+    values: Floats | None = None  # (Σ n,) for a quantile: each unit's outcome, not centred, cell after cell
+
+    def take(self, cells: Ints) -> "Measure":
+        """The measure of some of the cells, in the order given."""
+        n, values = self.n[cells], None
+        if self.values is not None:
+            shift = (np.cumsum(self.n, dtype=np.int64)[cells] - np.cumsum(n, dtype=np.int64)).repeat(n)
+            values = self.values[np.arange(len(shift)) + shift]
+        return Measure(
+            self.centre,
+            n,
+            self.total[cells],
+            self.m2[cells],
+            None if self.over is None else self.over.take(cells),
+            {name: sums[cells] for name, sums in self.covariates.items()},
+            None if self.within is None else self.within[..., cells],
+            values,
+        )
 
 
 @dataclass(frozen=True)
@@ -47,6 +72,11 @@ class CellTable:
     clusters: int
     units: int
     parts: tuple[Part, ...]
+    definitions: Mapping[str, Metric] = field(default_factory=dict)  # a metric with none is a column's mean
+    caps: Mapping[str, float] = field(default_factory=dict)  # those in force
+
+    def definition(self, metric: str) -> Metric:
+        return self.definitions.get(metric) or Metric.model_construct(name=metric, of=metric)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ MAX_SEGMENT_VALUES = 256
 MAX_COEFFICIENTS = 2048
 MAX_SUMMARY_ENTRIES = 25_000_000
 NAMES_SHOWN = 20
+PLANNED_CLUSTERS = 5000  # for always-valid intervals, where there is no plan
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class EstimationOptions:
     segment: str | None = None
     library: Library | None = None  # the design, with its arms in the table's order
     shares: tuple[float, ...] | None = None  # intended and relative, where the design is not known
+    planned_clusters: int | None = None  # asks for always-valid intervals, narrowest near this many clusters
 
 
 def check_metrics(table: CellTable, metrics: Sequence[str], field: str = "metrics") -> None:

@@ -1,13 +1,14 @@
 """What an analysis says. A figure that cannot be had is None, with the reason in `unavailable`."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 from mixwell.method.estimation.sandwich import Variance
 from mixwell.method.estimation.slopes import Sharing
 from mixwell.method.notice import Notice
 
 Estimator = Literal["dm", "lm", "dm_corrected"]
+Kind = Literal["mean", "ratio", "per_cluster", "quantile"]
 Interval = tuple[float, float]
 
 
@@ -20,6 +21,17 @@ class Percent:
     interval: Interval | None = None
     unavailable: str | None = None
     base: float | None = None  # control's mean under its own rollout, by the same estimator
+    guarded_se: float | None = None
+    guarded_interval: Interval | None = None
+
+
+@dataclass(frozen=True)
+class AlwaysValid:
+    """An interval and a p-value that hold however often they are looked at."""
+
+    interval: Interval
+    p_value: float
+    percent_interval: Interval | None = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +50,14 @@ class Effect:
     percent: Percent = Percent()
     fallback: bool = False  # LM could not identify this effect, so the figures are DM's
     predicted_bias: float | None = None  # on DM's rows, where the working model gives one
+    clusters: int | None = None  # with an outcome in this arm or in control
+    # `se`, or if larger the error that gives each arm the variance of all clusters. Decisions use it.
+    guarded_se: float | None = None
+    guarded_interval: Interval | None = None
+    guarded_p_value: float | None = None
+    always_valid: AlwaysValid | None = None  # if it was asked for, and there are enough data
+    variance_reduction: float | None = None  # the share of this estimate's variance that covariates removed
+    uneven_missing: bool = False  # outcomes are missing more or less often than in control, so claim nothing
 
 
 @dataclass(frozen=True)
@@ -61,7 +81,7 @@ class ArmSummary:
     units: int  # with an outcome
     missing: int
     clusters: int
-    mean: float | None
+    mean: float | None  # on the metric's own scale: the ratio, the quantile or the mean total, if it is one
     unavailable: str | None = None
 
 
@@ -133,6 +153,10 @@ class MetricResult:
     direct_effects: list[DirectEffect]
     components: list[PilotComponent]  # empty unless the data are a logged pilot
     segments: list[SegmentResult]  # empty unless a segment was asked for
+    kind: Kind = "mean"
+    direction: Literal["lower", "higher"] | None = None  # which is better
+    definition: dict[str, Any] | None = None
+    cap: float | None = None  # the upper limit that was put on a unit's value
 
 
 @dataclass(frozen=True)
@@ -150,8 +174,20 @@ class SampleRatio:
 
 
 @dataclass(frozen=True)
+class ClusterSize:
+    """Whether the arms leave the number of units in a cluster unchanged."""
+
+    passed: bool | None = None
+    p_value: float | None = None  # corrected over the arms
+    units_per_cluster: list[float | None] = field(default_factory=list)  # under each arm's rollout
+    arms: list[str] = field(default_factory=list)  # those that change it
+    unavailable: str | None = None
+
+
+@dataclass(frozen=True)
 class Checks:
     sample_ratio: SampleRatio
+    cluster_size: ClusterSize = ClusterSize(unavailable="This analysis was made before the check existed.")
 
 
 @dataclass(frozen=True)

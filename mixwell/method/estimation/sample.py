@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from mixwell.method.arrays import Floats, Ints
-from mixwell.method.estimation.cells import Cells, Measure
+from mixwell.method.estimation.cells import Cells
 
 BLOCK_ENTRIES = 2**20
 BLOCK_CLUSTERS = (4096, 32_768)
@@ -160,8 +160,5 @@ def split(cells: Cells, labels: Ints) -> Iterator[tuple[int, Cells]]:
     for value, chosen in zip(values, np.split(order, starts[1:]), strict=False):
         old = cells.cluster[chosen]
         cluster = np.cumsum(np.diff(old, prepend=old[0]) > 0, dtype=np.int64)
-        metrics = {
-            name: Measure(m.centre, m.n[chosen], m.total[chosen], m.m2[chosen])
-            for name, m in cells.metrics.items()
-        }
+        metrics = {name: measure.take(chosen) for name, measure in cells.metrics.items()}
         yield int(value), Cells(cluster, cells.arm[chosen], cells.assigned[chosen], metrics)
