@@ -40,7 +40,7 @@ def _check_extent(path: Path, limit: int) -> None:
             with archive.open(name) as stream:
                 while block := stream.read(BLOCK):
                     # A cell that holds only a format has no content, and calamine passes over it.
-                    cells = re.findall(rb"r=.([A-Z]{1,3})(\d{1,10})[\"'][^>/]*>(?!</)", block)
+                    cells = re.findall(rb"r=.([A-Z]{1,3})(\d{1,10})[\"'][^>/]*>(?!\s*</)", block)
                     columns = max([columns, *map(_column_number, {letters for letters, _ in cells})])
                     rows = max([rows, *(int(row) for _, row in cells)])
             if columns * rows * _BYTES_PER_CELL > 2 * limit:

@@ -1,0 +1,1 @@
+"""Cells from a database that does the summing itself."""
