@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from app.analysis.suggestions.goals import MAX_GUARDRAILS, GuardrailRequest
 from app.dashboard import fields
 from app.dashboard.forms import Form, given
 from app.studies.schemas import MainRequest, RuleRequest, StudyRequest, TuneRequest, ValidationRequest
+from mixwell.api.goals import MAX_GUARDRAILS, GuardrailRequest
 from mixwell.api.schema import validate
 from mixwell.errors import Invalid
 

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from app.analysis.suggestions.goals import GuardrailRequest
 from app.dashboard import formats
 from app.dashboard.forest import Forest, ForestMark
 from app.dashboard.sheets import Link, Sheet, SheetColumn
 from app.dashboard.templating import link
 from app.studies.replies import Decision, JudgedArm, Phase, Study
 from app.studies.schemas import RuleRequest
+from mixwell.api.goals import GuardrailRequest
 from mixwell.method.notice import Notice
 
 _PHASES = {"pilot": "Pilot", "main": "Main run", "validation": "Validation"}
@@ -48,9 +48,9 @@ class VerdictCard:
         arms = sorted(
             arms, key=lambda arm: (arm.effects[0].estimate is None, -sign * (arm.effects[0].estimate or 0))
         )
-        titles = [f"{self.rule.metric}: {self.rule.direction} is better"]
+        titles = [f"{self.rule.metric_name}: {self.rule.better} is better"]
         titles += [
-            f"{guardrail.metric}: guardrail, {bounds(guardrail)}" for guardrail in self.rule.guardrails
+            f"{guardrail.metric_name}: guardrail, {bounds(guardrail)}" for guardrail in self.rule.guardrails
         ]
         lines = [(), *((guardrail.at_least, guardrail.at_most) for guardrail in self.rule.guardrails)]
         for index, title in enumerate(titles if arms else ()):

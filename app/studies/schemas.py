@@ -4,9 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.analysis.suggestions.goals import GoalRequest
 from app.experiments.schemas import Configs
 from mixwell.api.design import Arms, Correlations, Weights
+from mixwell.api.goals import GoalRequest
 from mixwell.api.power import Level, Power
 from mixwell.api.schema import Fraction, Id, Key, Number, Request, Seed, example
 from mixwell.api.tuning_schemas import TuningOptions

@@ -311,7 +311,7 @@ def _tuning_request(conn: Connection, state: StudyState, request: TuneRequest) -
         fields["weights"] = [weights[study.arms.index(arm)] for arm in outline(conn, pilot).arms]
     if rule is not None:
         fields["plan"] = {"clusters": rule.clusters, **asked.get("plan", {})}
-    metric = request.metric or (rule.metric if rule else None)
+    metric = request.metric or (rule.metric_name if rule else None)
     return validate(
         TuningRequest, {**fields, "pilot": {**pilot.model_dump(exclude_none=True), "metric": metric}}
     )

@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 
-from app.analysis.suggestions.goals import GuardrailRequest
 from app.base.db.columns import now
 from app.studies.replies import Decision, JudgedArm, JudgedEffect, SegmentDecision
 from app.studies.schemas import Estimator, PhaseName, RuleRequest
 from app.studies.store import TITLES
+from mixwell.api.goals import GuardrailRequest
 from mixwell.method.decision.rule import EffectVerdict, SegmentVerdict, Verdict
 from mixwell.method.estimation.results import Analysis
 
 
 def describe_rule(rule: RuleRequest) -> str:
-    parts = [f"{rule.direction.capitalize()} {rule.metric!r} is better"]
+    parts = [f"{rule.better.capitalize()} {rule.metric_name!r} is better"]
     parts += map(_describe_guardrail, rule.guardrails)
     if rule.minimum_effect:
         parts.append(f"a gain below {rule.minimum_effect:g} is not worth shipping")
@@ -24,7 +24,7 @@ def _describe_guardrail(guardrail: GuardrailRequest) -> str:
     unit = "%" if guardrail.percent else ""
     bounds = (("at least", guardrail.at_least), ("at most", guardrail.at_most))
     limits = " and ".join(f"{words} {bound:g}{unit}" for words, bound in bounds if bound is not None)
-    return f"the effect on {guardrail.metric!r} must be {limits}"
+    return f"the effect on {guardrail.metric_name!r} must be {limits}"
 
 
 def to_decision(
@@ -78,14 +78,19 @@ def _summary(rule: RuleRequest, verdict: Verdict, screening: bool) -> str:
             low, high = judged.primary.interval
             change = f"{judged.primary.estimate:+.3g} (from {low:+.3g} to {high:+.3g})"
             lead = f"{judged.arm!r} leads" if screening else f"Ship {judged.arm!r}"
-            return f"{lead}: it changes {rule.metric!r} by {change}{guarded}."
+            return f"{lead}: it changes {rule.metric_name!r} by {change}{guarded}."
     if verdict.outcome == "keep_control":
-        return f"Keep control: every arm is shown to give no worthwhile gain in {rule.metric!r}{guarded}."
-    return f"Not enough evidence: no arm is shown to improve {rule.metric!r}{guarded}, and some still might."
+        return (
+            f"Keep control: every arm is shown to give no worthwhile gain in {rule.metric_name!r}{guarded}."
+        )
+    return f"Not enough evidence: no arm is shown to improve {rule.metric_name!r}{guarded}, and some still might."
 
 
 def _arms(rule: RuleRequest, verdict: Verdict) -> list[JudgedArm]:
-    scales = [(rule.metric, False), *((guardrail.metric, guardrail.percent) for guardrail in rule.guardrails)]
+    scales = [
+        (rule.metric_name, False),
+        *((guardrail.metric_name, guardrail.percent) for guardrail in rule.guardrails),
+    ]
     return [
         JudgedArm(
             arm=judged.arm,

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.analysis.suggestions.goals import GoalRequest
+from mixwell.api.goals import GoalRequest
 from mixwell.api.schema import Id, Number, Reply, Request, Seed, example
 from mixwell.method.decision.space import Parameter, Space
 from mixwell.method.estimation.results import Estimator

@@ -7,6 +7,7 @@ from itertools import count, islice
 import numpy as np
 from scipy.special import ndtri
 
+from app.analysis.metrics import service as metrics
 from app.analysis.suggestions.evidence import PastResults, gather, point_of
 from app.analysis.suggestions.schemas import (
     Config,
@@ -30,6 +31,11 @@ KIND = "suggestion"
 
 
 def submit(runtime: Runtime, request: SuggestionRequest) -> Job:
+    if request.goal is not None:
+        with runtime.db.read() as conn:
+            request = request.model_copy(
+                update={"goal": request.goal.defined(partial(metrics.resolve, conn))}
+            )
     if (evidence := _evidence(runtime, request)) is not None:
         for metric in evidence.goal.metrics:
             evidence.observed(metric)

@@ -8,7 +8,6 @@ from fastapi import Response
 from sqlalchemy import Connection
 
 from app.analysis.datasets.sources import Outline, Source, outline
-from app.analysis.suggestions.goals import MAX_GUARDRAILS
 from app.base.db.columns import now
 from app.base.jobs import service as jobs
 from app.base.web.route import allow
@@ -24,6 +23,7 @@ from app.studies import service, view
 from app.studies.replies import Study, ValidationPlan
 from app.studies.schemas import DecideRequest, PhaseRequest, ShipRequest
 from app.studies.service import plan_validation
+from mixwell.api.goals import MAX_GUARDRAILS
 from mixwell.api.schema import validate
 from mixwell.api.tuning_schemas import TuningResult
 from mixwell.errors import MixwellError, NotFound
