@@ -86,7 +86,7 @@ def tune(
             )
     print_report(TuningReport(result), as_json)
     if not as_json:
-        print(f"\nTo deploy it, POST this to /v1/designs:\n{json.dumps(result.design)}")
+        print(f"\nTo deploy it, POST this to /v1/designs:\n{json.dumps(result.advised.design)}")
 
 
 def _stated_model(path: Path, max_bytes: int) -> dict[str, Any] | None:

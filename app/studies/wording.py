@@ -83,7 +83,8 @@ def _summary(rule: RuleRequest, verdict: Verdict, screening: bool) -> str:
         return (
             f"Keep control: every arm is shown to give no worthwhile gain in {rule.metric_name!r}{guarded}."
         )
-    return f"Not enough evidence: no arm is shown to improve {rule.metric_name!r}{guarded}, and some still might."
+    name = rule.metric_name
+    return f"Not enough evidence: no arm is shown to improve {name!r}{guarded}, and some still might."
 
 
 def _arms(rule: RuleRequest, verdict: Verdict) -> list[JudgedArm]:

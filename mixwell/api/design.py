@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 import orjson
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
 
-from mixwell.api.schema import Fraction, Id, Reply, Request, Seed, example
+from mixwell.api.schema import Fraction, Id, Name, Reply, Request, Seed, example
 from mixwell.errors import Invalid
 from mixwell.method.design.build import DesignSpec, build_library, custom_library
 from mixwell.method.design.library import Library
@@ -63,6 +63,7 @@ class DesignRequest(Request):
         default=None, ge=1, strict=True, description="Rows for each value of rho_t."
     )
     seed: Seed = 0
+    name: Name | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -97,6 +98,10 @@ class Design:
     arms: tuple[str, ...]
     request: dict[str, Any]  # less the arms and any custom library
     library: Library
+
+    @property
+    def name(self) -> str | None:
+        return self.request.get("name")
 
 
 def build_design(request: DesignRequest) -> Design:

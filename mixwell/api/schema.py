@@ -1,9 +1,12 @@
 """The building blocks of requests and replies."""
 
+import re
+import unicodedata
 from datetime import UTC, datetime
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -18,6 +21,8 @@ from mixwell.errors import Invalid, InvalidValue
 from mixwell.method.limits import MAX_ID_BYTES
 
 M = TypeVar("M", bound=BaseModel)
+
+_SPACED_ZONE = re.compile(r"(?: ?UTC| ?GMT| ([+-]\d\d(?::?\d\d)?))$")
 
 
 def _fail_fast(schema: object) -> None:
@@ -62,8 +67,11 @@ def to_id(value: object) -> str:
     return value
 
 
-def _to_time(value: object) -> datetime:
+def to_time(value: object) -> datetime:
+    """ISO 8601, or as warehouses write it: with " UTC" or " -0800" at the end."""
     # Numbers are refused: seconds and milliseconds since 1970 cannot be told apart with certainty.
+    if isinstance(value, str) and (" " in value or value.endswith(("UTC", "GMT"))):
+        value = _SPACED_ZONE.sub(lambda found: found[1] or "Z", value.strip())
     try:
         time = value if isinstance(value, datetime) else datetime.fromisoformat(value)  # type: ignore[arg-type]
         as_utc(time)
@@ -75,6 +83,12 @@ def _to_time(value: object) -> datetime:
 def as_utc(time: datetime) -> datetime:
     """A time with no zone is taken as UTC."""
     return time.replace(tzinfo=UTC) if time.tzinfo is None else time.astimezone(UTC)
+
+
+def _one_line(text: str) -> str:
+    if not text.strip() or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text):
+        raise ValueError("must be one line of text")
+    return text.strip()
 
 
 def _not_boolean(value: object) -> object:
@@ -92,11 +106,16 @@ Id = Annotated[
     WithJsonSchema({"type": "string"}, mode="serialization"),
 ]
 Key = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")]
+Name = Annotated[
+    str,
+    Field(min_length=1, max_length=100, description="A name to find it by. It need not be unique."),
+    AfterValidator(_one_line),
+]
 Number = Annotated[float, Field(strict=True, ge=-1e30, le=1e30)]
 Fraction = Annotated[float, Field(ge=0, le=1), BeforeValidator(_not_boolean)]
 Seed = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_not_boolean)]
 # It keeps a missing zone, so that the service can say that it assumed one. Pass it through `as_utc`.
-Time = Annotated[datetime, BeforeValidator(_to_time)]
+Time = Annotated[datetime, BeforeValidator(to_time)]
 
 
 def place(location: tuple[int | str, ...]) -> str:

@@ -75,6 +75,9 @@ def tune_pilot(
     plan = plan_of(request.plan, pilot.sizes)
     problem = problem_of(request, table.arms, pilot.model, plan, pilot.fitted.slopes)
     tuning = tune(problem, options_of(request), ProgressRange(runner, _FITTING, 1), pilot, max_seconds)
+    if pilot.groups:
+        groups = {f"group_{number}": arms for number, arms in enumerate(pilot.groups, 1)}
+        request = request.model_copy(update={"groups": groups})
     order = order_notices("weights", table.arms, problem.weights)
     return _result(request, problem, replace(tuning, notices=[*notices, *order, *tuning.notices]), metric)
 
@@ -104,11 +107,16 @@ def _result(
         sigma2=model.sigma2,
         tau2=model.tau2,
     )
+    chosen = {
+        name: Best.model_validate(vars(point) | {"design": _design(request, problem, point)})
+        for name, point in (("best", tuning.best), ("safe", tuning.safe))
+    }
     return TuningResult(
-        **vars(tuning) | {"best": Best.model_validate(tuning.best)},
+        **vars(tuning) | chosen,
         design=_design(request, problem, tuning.best),
         model=tuned,
         plan=TunedPlan(clusters=plan.clusters, size_mean=plan.sizes.mean, size_variance=plan.sizes.variance),
+        slopes=replace(request.slopes, sharing=problem.slopes.sharing),
         metric=metric,
         objective=request.objective,
     )
@@ -123,6 +131,7 @@ def _design(request: TuningOptions, problem: TuningProblem, best: Point) -> dict
         "weights": request.weights,
         "library_size": request.library_size,
         "seed": request.seed,
+        "name": request.name,
     }
     return {name: value for name, value in fields.items() if value is not None}
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BeforeValidator, Field
 
 from mixwell.api.design import Arms
-from mixwell.api.schema import Fraction, Id, Number, Reply, Request, Seed
+from mixwell.api.schema import Fraction, Id, Name, Number, Reply, Request, Seed
 from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.estimation.sandwich import Variance
 from mixwell.method.estimation.slopes import SlopeSpec
@@ -95,6 +95,7 @@ class TuningOptions(Request):
         default=0.3, ge=0, description="Bias over sd past which a run only screens."
     )
     seed: Seed = 0
+    name: Name | None = None
 
 
 class ModelTuning(TuningOptions):
@@ -102,18 +103,21 @@ class ModelTuning(TuningOptions):
 
 
 class Best(Reply):
-    """The chosen point of the curve."""
+    """A chosen point of the curve. Fields that may be null are so in results stored by release 0.1.0."""
 
     rho_t: float
     rho_within: float | None
     estimator: Estimator
     loss: float
     rmse: float
+    loss_with_pilot_error: float | None = None
+    rmse_with_pilot_error: float | None = None
     abs_bias: float
     sd: float
     coverage: float | None
     win_share: float | None
     reason: str | None
+    design: dict[str, Any] | None = Field(default=None, description="The body of POST /v1/designs.")
     design_id: str | None = Field(
         default=None, description="Ready to deploy. Null where no server ran the tuning."
     )
@@ -138,8 +142,13 @@ class TunedPlan(Reply):
 
 
 class TuningResult(Reply):
-    best: Best
-    design: dict[str, Any] = Field(description="The body of POST /v1/designs that makes the chosen design.")
+    """`advice`, `effects`, `cluster_uniform`, `stability` and `sensitivity` describe `safe`."""
+
+    safe: Best | None = Field(
+        default=None, description="The design to use: it has the least error, counting the pilot's own."
+    )
+    best: Best = Field(description="Has the least error if the pilot's slopes are exact.")
+    design: dict[str, Any] = Field(description="The body of POST /v1/designs that makes `best`.")
     advice: Advice
     curve: list[Point]
     effects: list[ArmError]
@@ -148,8 +157,14 @@ class TuningResult(Reply):
     sensitivity: list[Scenario]
     model: TunedModel
     plan: TunedPlan
+    slopes: SlopeSpec | None = Field(default=None, description="As fitted. Analyse the main run with these.")
     metric: str | None
     objective: ObjectiveKind
     method: Method
     replications: int | None
     notices: list[Notice]
+
+    @property
+    def advised(self) -> Best:
+        """`safe`, which a result stored by release 0.1.0 lacks."""
+        return self.safe or self.best

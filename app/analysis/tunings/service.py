@@ -44,7 +44,7 @@ def check(conn: Connection, settings: Settings, request: TuningRequest) -> None:
 
 
 def run_tuning(runtime: Runtime, request: TuningRequest, runner: Runner, folder: Path) -> TuningResult:
-    """Tune, and store the chosen design. A repeat stores nothing new, since a design's id is its content."""
+    """Tune, and store the chosen designs. A repeat stores nothing new, since a design's id is its content."""
     limit = runtime.settings.max_job_seconds
     if request.pilot is not None:
         named = request.pilot.metric
@@ -58,7 +58,8 @@ def run_tuning(runtime: Runtime, request: TuningRequest, runner: Runner, folder:
     else:
         assert request.model is not None
         result = tune_model(request, request.model, runner, limit)
-    result.best.design_id = designs.create(runtime, validate(DesignRequest, result.design)).id
+    for chosen in (result.best, result.advised):
+        chosen.design_id = designs.create(runtime, validate(DesignRequest, chosen.design)).id
     return result
 
 

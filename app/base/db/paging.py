@@ -7,7 +7,7 @@ from pydantic import Field
 from sqlalchemy import Column, Connection, Select, and_, or_
 
 from app.base.db.columns import from_micros, to_micros
-from mixwell.api.schema import Reply, Request
+from mixwell.api.schema import Name, Reply, Request
 from mixwell.errors import InvalidValue
 
 T = TypeVar("T")
@@ -18,11 +18,22 @@ class Paging(Request):
     cursor: str | None = Field(default=None, description="The `next` of the page before.")
 
 
+class PagingByName(Paging):
+    name: Name | None = Field(default=None, description="Only those whose name contains this text.")
+
+
 class Page(Reply, Generic[T]):
     """Newest first. `next` is null on the last page."""
 
     items: list[T]
     next: str | None
+
+
+def named(query: Select[*tuple[Any, ...]], name: Column[str], paging: Paging) -> Select[*tuple[Any, ...]]:
+    """The query, narrowed by a `PagingByName`. The case of ASCII letters does not matter."""
+    if isinstance(paging, PagingByName) and paging.name is not None:
+        return query.where(name.icontains(paging.name, autoescape=True))
+    return query
 
 
 def page(

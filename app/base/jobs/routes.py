@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import Query, Request
 from starlette.concurrency import run_in_threadpool
 
-from app.base.db.paging import Page, Paging
+from app.base.db.paging import Page, PagingByName
 from app.base.jobs import service
 from app.base.jobs.schemas import Job, JobSummary
 from app.base.web.route import UseRuntime, allow, api_router
@@ -15,7 +15,7 @@ router = api_router("Jobs")
 _LONGEST_WAIT = 300
 
 
-class JobFilter(Paging):
+class JobFilter(PagingByName):
     kind: str | None = None
 
 

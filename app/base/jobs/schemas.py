@@ -12,6 +12,7 @@ OPEN: tuple[State, ...] = ("queued", "running")
 class JobSummary(Reply):
     id: str
     kind: str
+    name: str | None = None
     state: State
     progress: float = Field(ge=0, le=1)
     error: str | None

@@ -7,7 +7,7 @@ from sqlalchemy import ColumnElement, Connection, delete, func, insert, select, 
 
 from app.base.db.columns import new_id, now
 from app.base.db.engine import announce
-from app.base.db.paging import Page, Paging, page
+from app.base.db.paging import Page, Paging, named, page
 from app.base.jobs.schemas import OPEN, Job, JobSummary, State
 from app.base.jobs.tables import chunks, jobs
 from app.base.settings import Settings
@@ -25,11 +25,8 @@ def submit(conn: Connection, settings: Settings, kind: str, request: BaseModel) 
     if waiting >= settings.max_waiting_jobs:
         raise Overloaded(f"{waiting} jobs are waiting, which is the limit. Cancel some, or try again later.")
     job_id, fields = new_id("job"), request.model_dump(mode="json", by_alias=True, exclude_unset=True)
-    conn.execute(
-        insert(jobs).values(
-            id=job_id, kind=kind, state="queued", progress=0, request=fields, attempts=0, created_at=now()
-        )
-    )
+    row = {"id": job_id, "kind": kind, "name": fields.get("name"), "request": fields, "created_at": now()}
+    conn.execute(insert(jobs).values(**row, state="queued", progress=0, attempts=0))
     announce(conn, TOPIC)
     return get(conn, job_id)
 
@@ -43,7 +40,7 @@ def get(conn: Connection, job_id: str) -> Job:
 
 def list_jobs(conn: Connection, paging: Paging, kind: str | None = None) -> Page[JobSummary]:
     query = _SUMMARY if kind is None else _SUMMARY.where(jobs.c.kind == kind)
-    return page(conn, query, jobs.c.id, paging, JobSummary.model_validate)
+    return page(conn, named(query, jobs.c.name, paging), jobs.c.id, paging, JobSummary.model_validate)
 
 
 def count_by_state(conn: Connection) -> dict[str, int]:

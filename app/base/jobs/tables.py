@@ -7,6 +7,7 @@ jobs = Table(
     metadata,
     Column("id", Opaque, primary_key=True),
     Column("kind", Text, nullable=False),
+    Column("name", Text),  # the request's, to find the job by
     Column("state", Text, nullable=False, index=True),
     Column("progress", Float, nullable=False),
     Column("request", JSON, nullable=False),

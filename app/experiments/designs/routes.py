@@ -2,7 +2,7 @@ from typing import Annotated
 
 from fastapi import Query
 
-from app.base.db.paging import Page, Paging
+from app.base.db.paging import Page, PagingByName
 from app.base.web.route import UseRuntime, allow, api_router
 from app.experiments.designs import service
 from app.experiments.designs.service import DesignReply, DesignSummary
@@ -18,7 +18,7 @@ def create_design(body: DesignRequest, runtime: UseRuntime) -> DesignReply:
 
 
 @router.get("/designs", openapi_extra=allow("read"))
-def list_designs(paging: Annotated[Paging, Query()], runtime: UseRuntime) -> Page[DesignSummary]:
+def list_designs(paging: Annotated[PagingByName, Query()], runtime: UseRuntime) -> Page[DesignSummary]:
     with runtime.db.read() as conn:
         return service.list_designs(conn, paging)
 

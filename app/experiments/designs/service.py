@@ -10,7 +10,7 @@ from sqlalchemy import Connection, select
 
 from app.base.db.columns import now
 from app.base.db.engine import upsert
-from app.base.db.paging import Page, Paging, page
+from app.base.db.paging import Page, Paging, named, page
 from app.base.runtime import Runtime
 from app.experiments.designs.tables import designs
 from mixwell.api.design import (
@@ -35,6 +35,7 @@ _BUILD_HERE_ENTRIES = 50_000
 
 class DesignSummary(Reply):
     id: str
+    name: str | None = None
     arms: list[str]
     request: dict[str, Any] = Field(description="What was asked for, less any custom library.")
     pooled_rho_t: float
@@ -71,7 +72,8 @@ def save(conn: Connection, request: DesignRequest, library: Library) -> StoredDe
     design = design_of(request, library)
     row = {"id": design.id, "arms": request.arms, "request": design.request, "pooled_rho_t": library.rho_t}
     conn.execute(
-        upsert(conn, designs).on_conflict_do_nothing(), row | cuts_of(library) | {"created_at": now()}
+        upsert(conn, designs).on_conflict_do_nothing(),
+        row | cuts_of(library) | {"name": request.name, "created_at": now()},
     )
     created_at = conn.execute(select(designs.c.created_at).where(designs.c.id == design.id)).scalar_one()
     return StoredDesign(**vars(design), created_at=created_at)
@@ -89,10 +91,12 @@ def get(conn: Connection, design_id: str) -> StoredDesign:
 
 def list_designs(conn: Connection, paging: Paging) -> Page[DesignSummary]:
     query = select(*(designs.c[name] for name in DesignSummary.model_fields))
-    return page(conn, query, designs.c.id, paging, DesignSummary.model_validate)
+    return page(
+        conn, named(query, designs.c.name, paging), designs.c.id, paging, DesignSummary.model_validate
+    )
 
 
 def describe(design: StoredDesign) -> DesignReply:
     library, moments = describe_library(design.library)
     figures = {"library": library, "moments": moments, "pooled_rho_t": design.library.rho_t}
-    return DesignReply.model_validate(vars(design) | figures)
+    return DesignReply.model_validate(vars(design) | figures | {"name": design.name})

@@ -1,4 +1,4 @@
-from sqlalchemy import JSON, Column, Float, Table
+from sqlalchemy import JSON, Column, Float, Table, Text
 
 from app.base.db.columns import Instant, Opaque, metadata
 
@@ -7,6 +7,7 @@ designs = Table(
     "designs",
     metadata,
     Column("id", Opaque, primary_key=True),
+    Column("name", Text),
     Column("arms", JSON, nullable=False),
     Column("request", JSON, nullable=False),
     Column("pooled_rho_t", Float, nullable=False),

@@ -30,6 +30,7 @@ def design(
     rho_within: float | None = None,
     library_size: int | None = None,
     seed: int = 0,
+    name: str | None = None,
     **unknown: Any,
 ) -> "DesignReport":
     """Make a design: each cluster draws a mix of the arms, and its units draw their arms from that mix.
@@ -48,6 +49,7 @@ def design(
         rho_within: The correlation inside each group.
         library_size: The mixes for each value of `rho_t`. By default it grows with the arms.
         seed: The same arguments and seed give the same design.
+        name: A name to find it by on a server.
 
     Returns:
         The design, which `connect(url, key).deploy` takes.
@@ -94,6 +96,7 @@ class DesignReport(Report):
         library, moments = describe_library(built.library)
         return {
             "id": built.id,
+            "name": self._request.name,
             "arms": self.arms,
             "request": copy.deepcopy(built.request),
             "pooled_rho_t": self.rho_t,
@@ -124,7 +127,13 @@ class DesignReport(Report):
 
     def _summary(self) -> Iterator[Block]:
         mixes = len(self._design.library.weights)
-        yield Paragraph(f"A design with rho_t {self.rho_t:.3g}. Each cluster draws one of {mixes:,} mixes.")
+        mixing = {0: "mixes the arms fully", 1: "randomizes per cluster"}.get(
+            round(self.rho_t, 4), "mixes the arms partly"
+        )
+        yield Paragraph(
+            f"{self._request.name or 'This design'} {mixing} (rho_t {round(self.rho_t, 4):.3g}). "
+            f"Each cluster draws one of {mixes:,} mixes."
+        )
         rows = self.to_arrow().to_pylist()
         yield TextTable(
             ("Arm", "Share", "rho_t"), [(r["arm"], f"{r['share']:.1%}", f"{r['rho_t']:.3f}") for r in rows]

@@ -23,18 +23,18 @@ from mixwell.api.public.report import (
     plot_text,
 )
 from mixwell.api.tuning import tune_model, tune_rows
-from mixwell.api.tuning_schemas import ModelTuning, TuningOptions, TuningResult
+from mixwell.api.tuning_schemas import Best, ModelTuning, TuningOptions, TuningResult
 from mixwell.data.options import DatasetOptions
 from mixwell.errors import Invalid
 from mixwell.method.notice import Notice
 from mixwell.method.tuning.problem import ESTIMATORS, Candidate
 from mixwell.method.tuning.results import Point
+from mixwell.method.tuning.robustness import NEAR_BEST
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
 _RENAMED = {"pilot.metric": "metric", "pilot": "data"}
-_PLOT_RANGE = 3  # times the least error; LM's grows without bound as clusters come to mix alike
 
 
 def tune(
@@ -99,8 +99,13 @@ class TuningReport(Report):
 
     @cached_property
     def design(self) -> DesignReport:
-        """The design that the advice names."""
-        return DesignReport(parse(DesignRequest, self._result.design))
+        """The design that the advice names: `safe`, whose error counts the pilot's own."""
+        return DesignReport(parse(DesignRequest, self._result.advised.design or self._result.design))
+
+    @property
+    def estimator(self) -> str:
+        """The estimator whose rows to read when the main run is analysed: `dm`, `lm` or `dm_corrected`."""
+        return self._result.advised.estimator
 
     @property
     def advice(self) -> str:
@@ -117,7 +122,7 @@ class TuningReport(Report):
         return self._result.model_dump(mode="json")
 
     def to_arrow(self) -> pa.Table:
-        """A row for each design and estimator, with its `rmse`, `abs_bias`, `sd` and `coverage`."""
+        """A row for each design and estimator, with `rmse_with_pilot_error`, `abs_bias`, `sd` and more."""
         rows = self.to_dict()["curve"]
         for row in rows:
             row["band_low"], row["band_high"] = row.pop("band") or (None, None)
@@ -127,16 +132,22 @@ class TuningReport(Report):
         """A Plotly figure of the error against `rho_t`, with a line for each estimator."""
         from plotly.graph_objects import Figure
 
-        best, lines = self._result.best, dict[tuple[str, float | None], list[Point]]()
-        for point in self._result.curve:
-            if point.eligible and point.rho_within in (None, best.rho_within):
-                lines.setdefault((point.estimator, point.rho_within), []).append(point)
+        safe, curve = self._result.advised, [point for point in self._result.curve if point.eligible]
+        inside = {point.rho_t for point in curve} == {1} and any(point.rho_within for point in curve)
+
+        def place(point: Point | Best) -> float:
+            return point.rho_within if inside and point.rho_within is not None else point.rho_t
+
+        lines: dict[tuple[str, float | None], list[Point]] = {}
+        for point in sorted(curve, key=place):
+            if inside or point.rho_within in (None, safe.rho_within):
+                lines.setdefault((point.estimator, None if inside else point.rho_within), []).append(point)
         plot = Figure(layout={"template": "simple_white"})
         for (estimator, within), points in lines.items():
             plot.add_scatter(
                 name=estimator if within is None else f"{estimator}, rho_within {within:g}",
-                x=[point.rho_t for point in points],
-                y=[point.loss for point in points],
+                x=[place(point) for point in points],
+                y=[_error_of(point) for point in points],
                 mode="lines+markers",
                 line={
                     "color": COLOURS[ESTIMATORS.index(estimator)],
@@ -144,10 +155,12 @@ class TuningReport(Report):
                 },
             )
         star = {"symbol": "star", "size": 16, "color": "black"}
-        plot.add_scatter(name="Chosen", x=[best.rho_t], y=[best.loss], mode="markers", marker=star)
-        highest = min(max(p.loss or 0 for line in lines.values() for p in line), _PLOT_RANGE * best.loss)
-        plot.update_xaxes(title="rho_t: 0 randomizes units, and 1 whole clusters")
-        return plot.update_yaxes(title=plot_text(self._error), range=[0, 1.05 * highest])
+        plot.add_scatter(name="Advised", x=[place(safe)], y=[_error_of(safe)], mode="markers", marker=star)
+        # LM's error grows without bound as clusters come to mix alike, so DM's sets the range.
+        highest = max(_error_of(point) for point in [p for p in curve if p.estimator != "lm"] or curve)
+        axis = "inside groups (rho_within)" if inside else "(rho_t)"
+        plot.update_xaxes(title=f"Mixing {axis}: 0 randomizes per unit, and 1 per cluster")
+        return plot.update_yaxes(title=plot_text(self._error), range=[0, 1.1 * highest])
 
     @property
     def _error(self) -> str:
@@ -157,38 +170,49 @@ class TuningReport(Report):
     def _summary(self) -> Iterator[Block]:
         result, plan = self._result, self._result.plan
         how = f"{result.replications:,} replications" if result.replications else "the closed form"
+        yield from (
+            Paragraph(self.advice),
+            *bullets(result.notices),
+            Paragraph("Mixing and error", "heading"),
+        )
         yield Paragraph(
             f"{self._error} for {plan.clusters:,} clusters of {plan.size_mean:.4g} units (mean), by {how}."
         )
         yield _curve_table(result)
-        yield Paragraph("* chosen; x leaves an arm empty too often. Each design shows its best estimator.")
-        yield Paragraph("If the model is off", "heading")
-        for case in result.sensitivity:
-            yield Paragraph(f"{case.description}: {case.regret:.2f} times the best design's error", "bullet")
-        yield from (Paragraph("Advice", "heading"), Paragraph(self.advice), *bullets(result.notices))
+        piloted = " It counts the pilot's own error." if result.metric else ""
+        yield Paragraph(
+            "rho_t is the mixing: 0 randomizes per unit, and 1 per cluster. Under each estimator is its "
+            f"RMSE, with a * at the advised one.{piloted}"
+        )
+        if not all(point.eligible for point in result.curve):
+            yield Paragraph("An x marks a design that leaves an arm empty too often.")
+        if fragile := [case for case in result.sensitivity if case.regret > NEAR_BEST]:
+            yield Paragraph("If the model is off", "heading")
+            for case in fragile:
+                yield Paragraph(f"{case.description}: {case.regret:.2f} times the least error", "bullet")
+
+
+def _error_of(point: Point | Best) -> float:
+    return point.loss_with_pilot_error or point.loss or 0
 
 
 def _curve_table(result: TuningResult) -> TextTable:
-    designs: dict[Candidate, list[Point]] = {}
+    """A row for each design, with each estimator's error."""
+    safe, rows = result.advised, dict[Candidate, dict[str, str]]()
     for point in result.curve:
-        designs.setdefault(point.candidate, []).append(point)
-    rows = [_curve_row(result, points) for points in designs.values()]
-    headings = [name for name in rows[0] if not name or any(row[name] for row in rows)]
-    return TextTable(headings, [[row[name] for name in headings] for row in rows])
-
-
-def _curve_row(result: TuningResult, points: list[Point]) -> dict[str, str]:
-    """One design, by its best estimator."""
-    best, point = result.best, min(points, key=lambda point: (point.loss is None, point.loss))
-    chosen = point.candidate == Candidate(best.rho_t, best.rho_within)
-    return {
-        "": "*" if chosen else "" if point.eligible else "x",
-        "rho_t": f"{point.rho_t:g}",
-        "rho_within": "" if point.rho_within is None else f"{point.rho_within:g}",
-        "Estimator": point.estimator,
-        "RMSE": figure(point.loss, best.loss),
-        "Bias": figure(point.abs_bias, best.loss),
-        "SD": figure(point.sd, best.loss),
-        "Covers": NOT_AVAILABLE if point.coverage is None else f"{point.coverage:.0%}",
-        "Wins": f"{sum(p.win_share or 0 for p in points):.0%}" if result.stability else "",
-    }
+        row = rows.setdefault(point.candidate, {"rho_t": f"{point.rho_t:g}"})
+        if point.rho_within is not None:
+            row["rho_within"] = f"{point.rho_within:g}"
+        advised = (point.rho_t, point.rho_within, point.estimator) == (
+            safe.rho_t,
+            safe.rho_within,
+            safe.estimator,
+        )
+        mark = "* " if advised else "" if point.eligible else "x "
+        row[point.estimator] = mark + figure(point.loss and _error_of(point), safe.loss)
+        if point.estimator == "dm":
+            row["Bias of dm"] = figure(point.abs_bias, safe.loss)
+            row["Coverage of dm"] = NOT_AVAILABLE if point.coverage is None else f"{point.coverage:.0%}"
+    columns = ("rho_t", "rho_within", *ESTIMATORS, "Bias of dm", "Coverage of dm")
+    headings = [name for name in columns if any(name in row for row in rows.values())]
+    return TextTable(headings, [[row.get(name, "") for name in headings] for row in rows.values()])

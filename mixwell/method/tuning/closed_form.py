@@ -39,6 +39,10 @@ class PredictedErrors:
             against_control(covariance),
         )
 
+    def widened(self, covariance: Floats | None) -> "PredictedErrors":
+        """With an independent error added."""
+        return self if covariance is None else PredictedErrors(self.bias, self.covariance + covariance)
+
     @property
     def sd(self) -> Floats:
         return np.sqrt(np.maximum(np.diag(self.covariance), 0))

@@ -1,5 +1,6 @@
 """From candidates to points on the curve, by the closed form or by replay."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,7 +26,7 @@ class ScoredPoint:
 
     point: Point
     errors: PredictedErrors | None
-    correction: Floats | None = None  # what the pilot adds to the covariance of dm_corrected
+    correction: Floats | None = None  # the covariance of the pilot's estimate of DM's bias
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Scorer:
         errors: dict[Estimator, PredictedErrors] = {"dm": dm}
         if "lm" in self.effort.estimators and self.effort.method == "closed_form":
             errors["lm"] = problem.lm(form).errors(problem.model)
-        if "dm_corrected" in self.effort.estimators and self.pilot_covariance is not None:
+        if self.pilot_covariance is not None:
             targets = form.exposure_gap @ problem.basis
             correction = against_control(np.einsum("mi,minj,nj->mn", targets, self.pilot_covariance, targets))
             errors["dm_corrected"] = PredictedErrors(np.zeros_like(dm.bias), dm.covariance + correction)
@@ -74,8 +75,9 @@ class Scorer:
         total, size = self.effort.replications, batch_size(self.problem)
         batches = chunked(range(0, total, size), size * self.effort.replication_seconds)
         spans = [range(starts[0], min(starts[-1] + size, total)) for starts in batches]
+        correcting = "dm_corrected" in self.effort.estimators
         tasks = [
-            ReplayTask(p.candidate, span, p.errors["dm"].bias, p.correction)
+            ReplayTask(p.candidate, span, p.errors["dm"].bias, p.correction if correcting else None)
             for p in predicted
             for span in spans
         ]
@@ -86,7 +88,7 @@ class Scorer:
         errors = predicted.errors[estimator]
         shift, critical = errors.bias / np.maximum(errors.sd, 1e-150), ndtri(1 - LEVEL / 2)
         point = replace(
-            self._point(predicted.candidate, estimator, predicted.valid_rate, errors),
+            self._point(predicted, estimator, predicted.valid_rate, errors),
             mean_se=rounded(errors.sd.mean()),
             coverage=rounded((ndtr(critical - shift) - ndtr(-critical - shift)).mean()),
             fallback_rate=0.0,
@@ -99,10 +101,10 @@ class Scorer:
     ) -> ScoredPoint:
         tally, rate = replayed.tallies.get(estimator), replayed.valid / replayed.drawn
         if tally is None or tally.kept < 2:
-            return ScoredPoint(self._point(predicted.candidate, estimator, rate, None), None)
+            return ScoredPoint(self._point(predicted, estimator, rate, None), None)
         errors = replayed_errors(estimator, tally, predicted.errors["dm"], predicted.correction)
         point = replace(
-            self._point(predicted.candidate, estimator, rate, errors),
+            self._point(predicted, estimator, rate, errors),
             fallback_rate=rounded(tally.fallbacks / (tally.kept * len(errors.bias))),
             mc_error=rounded(tally.mse_error / max(2 * np.sqrt((errors.rmse**2).mean()), 1e-150)),
         )
@@ -114,12 +116,12 @@ class Scorer:
         return ScoredPoint(point, errors, predicted.correction)
 
     def _point(
-        self, candidate: Candidate, estimator: Estimator, rate: float, errors: PredictedErrors | None
+        self, predicted: _ClosedFormErrors, estimator: Estimator, rate: float, errors: PredictedErrors | None
     ) -> Point:
         eligible = errors is not None and rate >= self.min_valid_rate
         point = Point(
-            rho_t=candidate.rho_t,
-            rho_within=candidate.rho_within,
+            rho_t=predicted.candidate.rho_t,
+            rho_within=predicted.candidate.rho_within,
             estimator=estimator,
             valid_rate=rounded(rate),
             eligible=eligible,
@@ -127,13 +129,23 @@ class Scorer:
         )
         if errors is None:
             return point
+        doubted = with_pilot_error(estimator, errors, predicted.correction)
         return replace(
             point,
             loss=rounded(self.problem.objective.loss(errors)),
             rmse=rounded(errors.rmse.mean()),
+            loss_with_pilot_error=rounded(self.problem.objective.loss(doubted)),
+            rmse_with_pilot_error=rounded(doubted.rmse.mean()),
             abs_bias=rounded(np.abs(errors.bias).mean()),
             sd=rounded(errors.sd.mean()),
         )
+
+
+def with_pilot_error(
+    estimator: Estimator, errors: PredictedErrors, correction: Floats | None
+) -> PredictedErrors:
+    """DM's bias is known only as well as the pilot shows it. LM has none; dm_corrected counts that."""
+    return errors.widened(correction if estimator == "dm" else None)
 
 
 def preference(point: Point) -> tuple[int, bool, float, float]:
@@ -142,8 +154,16 @@ def preference(point: Point) -> tuple[int, bool, float, float]:
     return ESTIMATORS.index(point.estimator), within is not None, -point.rho_t, -(within or 0)
 
 
-def best_of(points: Sequence[Point]) -> Point | None:
-    return min((p for p in points if p.eligible), key=lambda p: (p.loss, preference(p)), default=None)
+def loss_of(point: Point, safe: bool = False) -> float:
+    loss = point.loss_with_pilot_error if safe else point.loss
+    return loss if point.eligible and loss is not None else math.inf
+
+
+def best_of(points: Sequence[Point], safe: bool = False) -> Point | None:
+    """The eligible point with the least loss; if `safe`, counting the pilot's error."""
+    return min(
+        (p for p in points if p.eligible), key=lambda p: (loss_of(p, safe), preference(p)), default=None
+    )
 
 
 def rounded(value: float | np.floating) -> float:

@@ -126,8 +126,8 @@ def plan_effort(
     if effort.method == "closed_form" and not _closed_form_holds(problem, effort.estimators):
         clusters = problem.plan.effective_clusters(problem.shares)
         message = (
-            f"The closed form may understate the error here: the thinnest arm has {clusters:.3g} effective "
-            "clusters. Set method to replay to confirm the choice."
+            f"The closed form may understate the error here: the smallest arm is worth only {clusters:.3g} "
+            "clusters of equal size. Set method to replay to confirm the choice."
         )
         effort = replace(effort, notices=(*effort.notices, Notice("closed_form_optimistic", message)))
     return effort
@@ -164,7 +164,9 @@ def _effort(
     if method == "auto":
         method = "closed_form" if _closed_form_holds(problem, estimators) else "replay"
     rounds = _ROUNDS[method] if options.search else 0
-    candidates = len(first_grid(options, grouped)) + 1 + rounds * (5 if grouped else 2)
+    candidates = (
+        len(first_grid(options, grouped)) + 1 + rounds * (5 if grouped else 2) * (2 if piloted else 1)
+    )
     each = _replication_seconds(problem, "lm" in estimators)
     replications = options.replications or _affordable(candidates * each, REPLICATIONS)
     resamples = options.resamples

@@ -70,6 +70,7 @@ class SearchOptions:
     resamples: int | None = None
     min_valid_rate: float = 0.99
     max_bias_ratio: float = 0.3
+    groups_apart: bool = False  # whether the search must keep rho_t at 1, and mix only inside groups
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,9 @@ class Point:
     estimator: Estimator
     loss: float | None = None  # the objective, which by default is `rmse`
     rmse: float | None = None
+    # With the variance of the pilot's estimate of DM's bias added. Without a pilot, as `loss` and `rmse`.
+    loss_with_pilot_error: float | None = None
+    rmse_with_pilot_error: float | None = None
     abs_bias: float | None = None
     sd: float | None = None
     mean_se: float | None = None
@@ -38,7 +41,7 @@ class Point:
 
 @dataclass(frozen=True)
 class ArmError:
-    """One arm's rollout effect under the model, and the chosen design's error in it."""
+    """One arm's rollout effect under the model, and the advised design's error in it."""
 
     arm: str
     effect: float
@@ -49,17 +52,19 @@ class ArmError:
 
 @dataclass(frozen=True)
 class Baseline:
-    """Cluster-uniform randomization with DM, and the traffic that it takes to match the chosen design."""
+    """A per-cluster test with DM, and the traffic that it takes to match the advised design."""
 
     loss: float | None
     clusters_needed: int | None
-    traffic_saved: float | None
+    traffic_saved: float | None  # counting the pilot, so it may be below 0
     reason: str | None = None
+    clusters_used: int | None = None  # by the pilot and the main run
+    main_run_saved: float | None = None  # not counting the pilot
 
 
 @dataclass(frozen=True)
 class Stability:
-    """How the choice fares when the pilot's clusters are resampled."""
+    """How the advised design fares when the pilot's clusters are resampled."""
 
     resamples: int
     band_level: float
@@ -69,7 +74,7 @@ class Stability:
 
 @dataclass(frozen=True)
 class Scenario:
-    """The choice under a changed model, beside the candidate that would then be best."""
+    """The advised design under a changed model, beside the candidate that would then be best."""
 
     change: Change
     factor: float
@@ -91,7 +96,8 @@ class Advice:
 
 @dataclass(frozen=True)
 class Tuning:
-    best: Point
+    best: Point  # has the least `loss`
+    safe: Point  # has the least `loss_with_pilot_error`; the advice and the figures below describe it
     curve: list[Point]
     effects: list[ArmError]
     cluster_uniform: Baseline

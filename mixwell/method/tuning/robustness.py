@@ -14,7 +14,7 @@ import numpy as np
 from mixwell.method.arrays import Floats
 from mixwell.method.runner import Runner
 from mixwell.method.tuning.closed_form import ClosedForm, PredictedErrors
-from mixwell.method.tuning.curve import ScoredPoint, preference, rounded
+from mixwell.method.tuning.curve import ScoredPoint, preference, rounded, with_pilot_error
 from mixwell.method.tuning.effort import chunked, model_seconds
 from mixwell.method.tuning.model import Model
 from mixwell.method.tuning.problem import Candidate, TuningProblem
@@ -73,16 +73,16 @@ def uneven(model: Model, groups: Sequence[int], factor: float) -> Model:
 def losses_under(
     problem: TuningProblem, curve: Sequence[ScoredPoint], models: Sequence[Model], runner: Runner
 ) -> Floats:
-    """(models, points) the loss of points that have one."""
+    """(2, models, points) each point's loss, without and with the pilot's error."""
     designs = [list(group) for _, group in groupby(curve, lambda scored: scored.point.candidate)]
     groups = chunked(designs, len(models) * model_seconds(len(problem.arms)))
-    return np.hstack(runner.map(partial(_losses, problem, models), groups, until=1))
+    return np.dstack(runner.map(partial(_losses, problem, models), groups, until=1))
 
 
 def sensitivity(
-    changes: Sequence[ChangedModel], losses: Floats, points: Sequence[Point], best: Point
+    changes: Sequence[ChangedModel], losses: Floats, points: Sequence[Point], safe: Point
 ) -> list[Scenario]:
-    chosen, found = points.index(best), []
+    chosen, found = points.index(safe), []
     for variant, row, winner in zip(changes, losses, _winners(losses, points), strict=True):
         point = points[winner]
         figures = rounded(row[chosen]), rounded(row[winner]), rounded(_ratio(row, row[winner])[chosen])
@@ -91,17 +91,20 @@ def sensitivity(
     return found
 
 
-def stability(losses: Floats, points: Sequence[Point], best: Point) -> tuple[Stability, list[Point]]:
-    """The summary, and the points with their bands and shares of wins."""
+def stability(losses: Floats, points: Sequence[Point], safe: Point) -> Stability:
+    least = losses[np.arange(len(losses)), _winners(losses, points)]
+    regrets = _ratio(losses[:, points.index(safe)], least)
+    return Stability(len(losses), BAND_LEVEL, float((regrets <= NEAR_BEST).mean()), rounded(regrets.mean()))
+
+
+def with_bands(losses: Floats, points: Sequence[Point]) -> list[Point]:
+    """The points, with their bands and shares of wins over the resamples."""
     winners = _winners(losses, points)
-    regrets = _ratio(losses[:, points.index(best)], losses[np.arange(len(losses)), winners])
     lows, highs = np.quantile(losses, [(1 - BAND_LEVEL) / 2, (1 + BAND_LEVEL) / 2], axis=0)
-    marked = [
+    return [
         replace(point, band=(rounded(low), rounded(high)), win_share=winners.count(index) / len(losses))
         for index, (point, low, high) in enumerate(zip(points, lows, highs, strict=True))
     ]
-    near = float((regrets <= NEAR_BEST).mean())
-    return Stability(len(losses), BAND_LEVEL, near, rounded(regrets.mean())), marked
 
 
 def _ratio(loss: Floats, least: Floats) -> Floats:
@@ -116,7 +119,7 @@ def _winners(losses: Floats, points: Sequence[Point]) -> list[int]:
 
 
 def _losses(problem: TuningProblem, models: Sequence[Model], designs: Sequence[list[ScoredPoint]]) -> Floats:
-    return np.hstack([_design_losses(problem, models, one[0].point.candidate, one) for one in designs])
+    return np.dstack([_design_losses(problem, models, one[0].point.candidate, one) for one in designs])
 
 
 def _design_losses(
@@ -130,6 +133,15 @@ def _design_losses(
             errors = list(map(problem.lm(form).errors, everyone))
         elif scored.point.estimator == "dm_corrected" and scored.correction is not None:
             errors = [PredictedErrors(one.bias * 0, one.covariance + scored.correction) for one in dm]
-        anchor, *others = map(problem.objective.loss, errors)
-        columns.append(np.array(others) * ((scored.point.loss or 0) / anchor if anchor > 0 else 1))
-    return np.column_stack(columns)
+        point = scored.point
+        plain = doubted = [problem.objective.loss(one) for one in errors]
+        if point.loss_with_pilot_error != point.loss:
+            widened = (with_pilot_error(point.estimator, one, scored.correction) for one in errors)
+            doubted = list(map(problem.objective.loss, widened))
+        columns.append([_anchored(plain, point.loss), _anchored(doubted, point.loss_with_pilot_error)])
+    return np.moveaxis(np.array(columns), 0, -1)
+
+
+def _anchored(losses: Sequence[float], on_curve: float | None) -> Floats:
+    """The other models' losses, scaled so that the first, the tuned model's, is the curve's."""
+    return np.array(losses[1:]) * ((on_curve or 0) / losses[0] if losses[0] > 0 else 1)

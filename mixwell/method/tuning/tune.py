@@ -3,19 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.runner import ProgressRange, Runner
 from mixwell.method.tuning.advice import advise, baseline
-from mixwell.method.tuning.closed_form import PredictedErrors
-from mixwell.method.tuning.curve import ScoredPoint, Scorer, best_of, rounded
-from mixwell.method.tuning.effort import first_grid, grid_beyond, neighbours_to_try, plan_effort
+from mixwell.method.tuning.curve import ScoredPoint, Scorer, best_of, loss_of, rounded
+from mixwell.method.tuning.effort import RHO_T, first_grid, grid_beyond, neighbours_to_try, plan_effort
 from mixwell.method.tuning.pilot import FittedPilot
 from mixwell.method.tuning.problem import CLUSTER_UNIFORM, ESTIMATORS, Candidate, SearchOptions, TuningProblem
 from mixwell.method.tuning.results import ArmError, Point, Tuning
-from mixwell.method.tuning.robustness import losses_under, sensitivity, stability, variants
+from mixwell.method.tuning.robustness import losses_under, sensitivity, stability, variants, with_bands
 
 _FLAT = 0.002  # the search ends where neighbours are this close to the best, or within replay's own error
 
@@ -28,40 +28,40 @@ def tune(
     max_seconds: float = math.inf,
 ) -> Tuning:
     """Find the design and estimator with the least loss. `pilot` is the one that the model was fitted to."""
+    if pilot is not None and pilot.apart is not None:
+        problem, inside = replace(problem, groups=pilot.apart), options.rho_within or options.rho_t or RHO_T
+        options = replace(options, rho_t=(1.0,), rho_within=inside, groups_apart=True)
     effort = plan_effort(problem, options, pilot is not None, max_seconds)
-    covariance = pilot.fitted.covariance if pilot and "dm_corrected" in effort.estimators else None
-    scorer = Scorer(problem, effort, options.min_valid_rate, covariance)
+    scorer = Scorer(problem, effort, options.min_valid_rate, pilot.fitted.covariance if pilot else None)
     split = 0.9 if effort.method == "replay" else 0.5
     curve = search(scorer, options, ProgressRange(runner, 0, split - 0.05))
-    best = best_of([scored.point for scored in curve])
-    if best is None:
-        raise _none_eligible(curve, options)
-    uniform = baseline(
-        best, _uniform(scorer, curve, ProgressRange(runner, split - 0.05, split)), problem.plan.clusters
-    )
-
     known = [scored for scored in curve if scored.errors is not None]
-    points, changes, middle = [scored.point for scored in known], variants(problem), (2 * split + 1) / 3
-    refits = []
+    points = [scored.point for scored in known]
+    best, safe = best_of(points), best_of(points, safe=True)
+    if best is None or safe is None:
+        raise _none_eligible(curve, options)
+    per_cluster = _uniform(scorer, curve, ProgressRange(runner, split - 0.05, split))
+    uniform = baseline(safe, per_cluster, problem.plan.clusters, pilot.table.clusters if pilot else 0)
+
+    changes, refits, middle = variants(problem), [], (2 * split + 1) / 3
     if pilot is not None and effort.resamples:
         refits = pilot.resample(effort.resamples, problem.seed, ProgressRange(runner, split, middle))
-    losses = losses_under(
-        problem, known, [*(v.model for v in changes), *refits], ProgressRange(runner, middle, 1)
-    )
-    scenarios = sensitivity(changes, losses[: len(changes)], points, best)
-    summary, marked = stability(losses[len(changes) :], points, best) if refits else (None, points)
+    models = [*(change.model for change in changes), *refits]
+    plain, doubted = losses_under(problem, known, models, ProgressRange(runner, middle, 1))
+    scenarios = sensitivity(changes, doubted[: len(changes)], points, safe)
+    summary = stability(doubted[len(changes) :], points, safe) if refits else None
+    marked = with_bands(plain[len(changes) :], points) if refits else points
 
-    errors = known[points.index(best)].errors
-    assert errors is not None
-    ratio = float((np.abs(errors.bias) / np.maximum(errors.sd, 1e-150)).max())
+    advised = known[points.index(safe)]
     return Tuning(
         best=marked[points.index(best)],
+        safe=marked[points.index(safe)],
         curve=sorted([*marked, *(scored.point for scored in curve if scored.errors is None)], key=_place),
-        effects=_by_arm(problem, errors),
+        effects=_by_arm(problem, advised),
         cluster_uniform=uniform,
         stability=summary,
         sensitivity=scenarios,
-        advice=advise(best, ratio, options.max_bias_ratio, uniform, summary, scenarios),
+        advice=advise(safe, _bias_ratio(advised), options.max_bias_ratio, uniform, summary, scenarios),
         method=effort.method,
         replications=effort.replications or None,
         notices=[*effort.notices, *(pilot.notices if pilot else ())],
@@ -69,7 +69,7 @@ def tune(
 
 
 def search(scorer: Scorer, options: SearchOptions, runner: Runner) -> list[ScoredPoint]:
-    """The curve alone: the first grid, then rounds around the best plain and the best grouped design."""
+    """The curve alone: the first grid, then rounds around the best and the safe design of each family."""
     rounds = scorer.effort.rounds
     first = 0.7 if rounds else 1
     curve = scorer.score(
@@ -81,7 +81,8 @@ def search(scorer: Scorer, options: SearchOptions, runner: Runner) -> list[Score
             [p for p in points if p.rho_within is None],
             [p for p in points if p.rho_within is not None],
         )
-        fresh = [candidate for family in families if family for candidate in _next(family)]
+        nearby = (_next(family, safe) for family in families if family for safe in (False, True))
+        fresh = [c for c in dict.fromkeys(chain(*nearby)) if c.rho_t == 1 or not options.groups_apart]
         if not fresh:
             break
         start, step = first + (1 - first) * done / rounds, (1 - first) / rounds
@@ -89,15 +90,13 @@ def search(scorer: Scorer, options: SearchOptions, runner: Runner) -> list[Score
     return curve
 
 
-def _next(family: Sequence[Point]) -> list[Candidate]:
-    best = best_of(family)
+def _next(family: Sequence[Point], safe: bool) -> list[Candidate]:
+    best = best_of(family, safe)
     if best is None:  # more mixing leaves fewer arms empty
         lowest = min(family, key=lambda point: point.rho_t)
         return [Candidate(rho_t, lowest.rho_within) for rho_t in grid_beyond([lowest.rho_t, 1], lowest.rho_t)]
-    losses = {
-        p.candidate: p.loss or 0 if p.eligible else math.inf for p in family if p.estimator == best.estimator
-    }
-    return neighbours_to_try(best.candidate, losses, max(_FLAT * (best.loss or 0), best.mc_error or 0))
+    losses = {p.candidate: loss_of(p, safe) for p in family if p.estimator == best.estimator}
+    return neighbours_to_try(best.candidate, losses, max(_FLAT * loss_of(best, safe), best.mc_error or 0))
 
 
 def _uniform(scorer: Scorer, curve: Sequence[ScoredPoint], runner: Runner) -> Point:
@@ -121,7 +120,19 @@ def _none_eligible(curve: Sequence[ScoredPoint], options: SearchOptions) -> Inva
     )
 
 
-def _by_arm(problem: TuningProblem, errors: PredictedErrors) -> list[ArmError]:
+def _bias_ratio(scored: ScoredPoint) -> float:
+    """The largest, over arms, of the bias that the pilot leaves plausible over the standard deviation."""
+    errors = scored.errors
+    assert errors is not None
+    squares = errors.bias**2
+    if scored.point.estimator == "dm" and scored.correction is not None:
+        squares = squares + np.maximum(np.diag(scored.correction), 0)
+    return float((np.sqrt(squares) / np.maximum(errors.sd, 1e-150)).max())
+
+
+def _by_arm(problem: TuningProblem, scored: ScoredPoint) -> list[ArmError]:
+    errors = scored.errors
+    assert errors is not None
     rows = zip(problem.arms[1:], problem.model.effects, errors.bias, errors.sd, errors.rmse, strict=True)
     return [ArmError(arm, *map(rounded, figures)) for arm, *figures in rows]
 

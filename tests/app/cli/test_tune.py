@@ -36,8 +36,8 @@ def pilot(tmp_path):
 def test_a_model_file_gives_the_curve_the_advice_and_the_design(tmp_path):
     arguments = saved(tmp_path / "m.json", MODEL, "utf-16"), "--clusters", 100, "--size", 20
     result, report = json.loads(tune(*arguments, "--json")), tune(*arguments)
-    chosen = next(line for line in report.splitlines() if line.startswith("*")).split()
-    assert chosen[1:4] == [f"{result['best']['rho_t']:g}", "dm", f"{result['best']['rmse']:.3f}"]
+    chosen = next(line for line in report.splitlines() if "*" in line).split()
+    assert chosen[:3] == [f"{result['safe']['rho_t']:g}", "*", f"{result['best']['rmse']:.3f}"]
     assert result["advice"]["text"] in " ".join(report.split())
     assert json.loads(report.splitlines()[-1]) == result["design"]
 
@@ -74,7 +74,7 @@ def test_a_pilot_file_is_fitted_and_its_text_stays_text(pilot):
     assert result["best"]["rho_within"] is not None
     report = tune(pilot, "--cluster", "visit", "--metric", "[red]y\x1b")
     assert "[red]y\\x1b" in report
-    assert "Wins" in report
+    assert "counts the pilot's own error" in " ".join(report.split())
 
 
 def test_mistakes_name_their_remedy(pilot, tmp_path):

@@ -151,3 +151,16 @@ def test_a_pilot_that_cannot_serve_says_why(sqlite_api):
 def test_a_reader_may_not_tune(sqlite_server, sqlite_api):
     with sqlite_server.client(make_key(sqlite_api, "read")["key"]) as reader:
         refused(reader.post("/v1/tunings", json=REQUEST), 403)
+
+
+def test_a_tuning_and_its_design_are_found_by_name(api):
+    def found(kind, name):
+        return [item["name"] for item in ok(api.get(f"/v1/{kind}", params={"name": name}))["items"]]
+
+    body = REQUEST | {"method": "closed_form", "rho_t": [0.5], "search": False, "name": "Player 100% é"}
+    result = run_job(api, "/v1/tunings", body)
+    assert make_design(api, arms=MODEL["arms"], rho_t=0.5)["id"] != result["safe"]["design_id"]
+    for kind in ("jobs", "designs"):
+        assert found(kind, "player 100%") == ["Player 100% é"]
+        assert found(kind, "player%é") == []
+    refused(api.post("/v1/tunings", json=body | {"name": "two\nlines"}), 422, "name", "one line")

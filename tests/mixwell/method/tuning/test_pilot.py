@@ -84,8 +84,8 @@ def test_thirty_one_arms_are_tuned_from_a_modest_pilot_with_fewer_slopes(sharing
     high = np.arange(31) % 2
     model, plan = Model(np.tile(0.5 * high, (31, 1)), 0.9, 0.1), TrafficPlan(50_000, Sizes.of([10]))
     truth = TuningProblem(tuple(map(str, range(31))), model, plan, (1,) * 31, tuple(high), library="ideal")
-    with pytest.raises(Invalid, match="fewer slopes"):
-        piloted(truth, 150)
+    if sharing == "per_arm":
+        assert [notice.code for notice in piloted(truth, 150).notices] == ["slopes_shared"]
     tuning = tuned(truth, piloted(truth, 1500, slopes=Slopes(high[:, None] * 1.0, sharing)), resamples=20)
     errors = ClosedForm(truth.ideal(tuning.best.candidate), plan)
     errors = (
