@@ -1,13 +1,15 @@
-"""From a simulated pilot through tuning: what its noise costs, and whether corrected intervals cover."""
+"""From a simulated pilot through tuning: whether the choice keeps its word, and corrected intervals cover."""
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from benchmarks.report import Figure
-from benchmarks.reproduce import published, setting
+from benchmarks.reproduce import setting
 from mixwell.data.memory import table_of_units
+from mixwell.method.arrays import Floats
 from mixwell.method.design.build import DesignSpec, build_library
 from mixwell.method.design.library import Library
 from mixwell.method.estimation.analysis import analyse
@@ -19,34 +21,48 @@ from mixwell.method.tuning.closed_form import ClosedForm, PredictedErrors
 from mixwell.method.tuning.curve import Scorer, best_of
 from mixwell.method.tuning.effort import plan_effort
 from mixwell.method.tuning.pilot import FittedPilot, fit_pilot
-from mixwell.method.tuning.problem import Estimator, SearchOptions, TuningProblem
+from mixwell.method.tuning.plan import Sizes, TrafficPlan
+from mixwell.method.tuning.problem import CLUSTER_UNIFORM, ESTIMATORS, Estimator, SearchOptions, TuningProblem
 from mixwell.method.tuning.results import Point
-from mixwell.method.tuning.tune import search, tune
+from mixwell.method.tuning.tune import search
 
 PILOT_CLUSTERS = 402
 PILOT_DESIGN = DesignSpec((1, 1, 1), (0.1, 0.5, 0.9))
 COVERAGE_SETTINGS = ((0.3, 0.05), (0.5, 0.05), (0.5, 0.1), (0.8, 0.1), (0.8, 0.2))  # rho_u, c
 TUNED_FOR: tuple[Estimator, ...] = ("dm", "dm_corrected")
+SKEWED = Sizes.from_moments(9.25, 282)
+PLANS = (  # the pilot's clusters, and the main run
+    (1000, TrafficPlan(2000, SKEWED)),
+    (1000, TrafficPlan(20_000, SKEWED)),
+    (400, TrafficPlan(200, Sizes.of([50]))),
+)
+SPILLOVERS = (0, 0.01, 0.03, 0.1, 0.3, 1)  # the published study's c
 CLOSED_FORM = SearchOptions(method="closed_form")
 
 
 def run(quick: bool) -> Iterable[Figure]:
+    yield from _safe_figures(quick)
     for rho_u, c in COVERAGE_SETTINGS[:: 3 if quick else 1]:
-        for estimator, (plain, corrected) in coverage(setting(rho_u, c), 20 if quick else 500).items():
-            what = f"Coverage of dm_corrected (DM), rho_u {rho_u:g}, c {c:g}, tuned for {estimator}"
-            target, met = ("≥ 0.92", corrected >= 0.92) if plain < 0.7 else ("", None)
-            yield Figure(what, f"{corrected:.3f} ({plain:.3f})", target, met)
+        for estimator, (plain, corrected) in coverage(setting(rho_u, c), 10 if quick else 500).items():
+            where = f"rho_u {rho_u:g}, c {c:g}, tuned for {estimator}"
+            yield Figure(f"Coverage of DM, {where}", f"{plain:.3f}")
+            yield Figure(f"Coverage of dm_corrected, {where}", f"{corrected:.3f}")
 
-    rows = published("best_designs")[:: 7 if quick else 1]
-    ratios = np.array([regrets(setting(row["rho_u"], row["c"]), 5 if quick else 50) for row in rows])
-    for index, among in enumerate(("DM and LM", "all three estimators")):
-        means = ratios[..., index].mean(axis=1)
-        worst = rows[int(means.argmax())]
-        yield Figure(
-            f"RMSE tuned on a pilot over that tuned on the truth, {len(rows)} settings, {among}",
-            f"mean {means.mean():.3f}, median {np.median(ratios[..., index]):.3f}, "
-            f"worst setting {means.max():.3f} (rho_u {worst['rho_u']:g}, c {worst['c']:g})",
-        )
+
+def _safe_figures(quick: bool) -> Iterable[Figure]:
+    cases = list(product(PLANS, (0.1, 0.5), SPILLOVERS))[:: 11 if quick else 1]
+    for estimators in (ESTIMATORS, ("dm", "lm")):
+        found = [
+            choices(replace(setting(rho_u, c), plan=plan), pilot, estimators, 5 if quick else 60)
+            for (pilot, plan), rho_u, c in cases
+        ]
+        for name in ("safe", "best"):
+            what = f"{name}, among {', '.join(estimators)}, {len(cases)} settings"
+            uniform, stated = np.array([one[name] for one in found]).T
+            yield Figure(f"{what}: RMSE over cluster-uniform's, at worst", f"{uniform.max():.3f}")
+            yield Figure(f"{what}: RMSE over cluster-uniform's, mean", f"{uniform.mean():.3f}")
+            yield Figure(f"{what}: RMSE over cluster-uniform's, at best", f"{uniform.min():.3f}")
+            yield Figure(f"{what}: RMSE over that stated, at worst", f"{stated.max():.3f}")
 
 
 def simulate(problem: TuningProblem, library: Library, clusters: int, rng: np.random.Generator) -> CellTable:
@@ -64,7 +80,9 @@ def coverage(truth: TuningProblem, runs: int) -> dict[Estimator, tuple[float, fl
     """For the design tuned for each estimator: how often DM and dm_corrected cover in the main run."""
     rng, hits = np.random.default_rng(0), np.zeros((len(TUNED_FOR), 2))
     deployed = replace(truth, library="finite")
-    for pilot, curve in _tunings(truth, replace(CLOSED_FORM, estimators=TUNED_FOR), runs, rng):
+    for pilot, curve in _tunings(
+        truth, replace(CLOSED_FORM, estimators=TUNED_FOR), runs, rng, PILOT_CLUSTERS
+    ):
         for index, estimator in enumerate(TUNED_FOR):
             library = build_library(deployed.spec(_best(curve, estimator).candidate))
             main = simulate(truth, library, truth.plan.clusters, rng)
@@ -81,25 +99,30 @@ def coverage(truth: TuningProblem, runs: int) -> dict[Estimator, tuple[float, fl
     }
 
 
-def regrets(truth: TuningProblem, runs: int) -> list[tuple[float, float]]:
-    """For each pilot, the true RMSE of its choice over the least: among DM and LM, and among all three."""
-    least = tune(truth, CLOSED_FORM, Inline()).best.rmse or np.nan
-    return [
-        (
-            _true_rmse(truth, pilot, _best(curve, "dm", "lm")) / least,
-            _true_rmse(truth, pilot, _best(curve, "dm", "lm", "dm_corrected")) / least,
-        )
-        for pilot, curve in _tunings(truth, CLOSED_FORM, runs, np.random.default_rng(1))
-    ]
+def choices(
+    truth: TuningProblem, pilot_clusters: int, estimators: tuple[Estimator, ...], runs: int
+) -> dict[str, tuple[float, float]]:
+    """For `safe` and `best`, over many pilots: the true RMSE over cluster-uniform's, and over that stated."""
+    options, rng = replace(CLOSED_FORM, estimators=estimators), np.random.default_rng(1)
+    uniform = ClosedForm(truth.ideal(CLUSTER_UNIFORM), truth.plan).errors(truth.model).rmse.mean()
+    true, stated = np.zeros((2, len(truth.arms) - 1)), np.zeros(2)
+    for pilot, curve in _tunings(truth, options, runs, rng, pilot_clusters):
+        safe, best = best_of(curve, safe=True), best_of(curve)
+        assert safe is not None
+        assert best is not None
+        true += [_true_rmse(truth, pilot, point) ** 2 for point in (safe, best)]
+        stated += np.array([safe.rmse_with_pilot_error, best.rmse])
+    rmse = np.sqrt(true / runs).mean(axis=1)
+    return {name: (rmse[i] / uniform, rmse[i] * runs / stated[i]) for i, name in enumerate(("safe", "best"))}
 
 
 def _tunings(
-    truth: TuningProblem, options: SearchOptions, runs: int, rng: np.random.Generator
+    truth: TuningProblem, options: SearchOptions, runs: int, rng: np.random.Generator, clusters: int
 ) -> Iterable[tuple[FittedPilot, list[Point]]]:
     """Each run's pilot and curve. Stability and sensitivity do not bear on the choice."""
     library = build_library(PILOT_DESIGN)
     for _ in range(runs):
-        pilot = fit_pilot(simulate(truth, library, PILOT_CLUSTERS, rng), "y", FULL, Inline())
+        pilot = fit_pilot(simulate(truth, library, clusters, rng), "y", FULL, Inline())
         problem = replace(truth, model=pilot.model)
         scorer = Scorer(problem, plan_effort(problem, options, True), 0.99, pilot.fitted.covariance)
         yield pilot, [scored.point for scored in search(scorer, options, Inline())]
@@ -111,9 +134,9 @@ def _best(curve: list[Point], *estimators: Estimator) -> Point:
     return best
 
 
-def _true_rmse(truth: TuningProblem, pilot: FittedPilot, point: Point) -> float:
+def _true_rmse(truth: TuningProblem, pilot: FittedPilot, point: Point) -> Floats:
     form = ClosedForm(truth.ideal(point.candidate), truth.plan)
     errors = (truth.lm(form) if point.estimator == "lm" else form).errors(truth.model)
     if point.estimator == "dm_corrected":  # given this pilot, its mistake is a bias
         errors = PredictedErrors(errors.bias - form.errors(pilot.model).bias, errors.covariance)
-    return float(errors.rmse.mean())
+    return errors.rmse

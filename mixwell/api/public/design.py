@@ -127,7 +127,7 @@ class DesignReport(Report):
 
     def _summary(self) -> Iterator[Block]:
         mixes = len(self._design.library.weights)
-        mixing = {0: "mixes the arms fully", 1: "randomizes per cluster"}.get(
+        mixing = {0.0: "mixes the arms fully", 1.0: "randomizes per cluster"}.get(
             round(self.rho_t, 4), "mixes the arms partly"
         )
         yield Paragraph(

@@ -144,4 +144,4 @@ def _design_losses(
 
 def _anchored(losses: Sequence[float], on_curve: float | None) -> Floats:
     """The other models' losses, scaled so that the first, the tuned model's, is the curve's."""
-    return np.array(losses[1:]) * ((on_curve or 0) / losses[0] if losses[0] > 0 else 1)
+    return np.multiply(losses[1:], (on_curve or 0) / losses[0] if losses[0] > 0 else 1, dtype=np.float64)

@@ -32,32 +32,47 @@ def upload(api, mixed=True):
     return ok(api.post("/v1/datasets", content=file.getvalue()), 201)["id"]
 
 
-def test_a_stated_model_ends_in_the_design_that_was_scored(api):
+def test_a_stated_model_ends_in_the_design_that_was_scored(sqlite_api):
     body = REQUEST | {"rho_t": [0.99, 0.5, 0.001], "weights": [2, 1, 1], "replications": 300, "seed": 1}
-    result = run_job(api, "/v1/tunings", body)
+    result = run_job(sqlite_api, "/v1/tunings", body)
     best = result["best"]
     assert best["rmse"] == min(point["rmse"] for point in result["curve"] if point["eligible"])
     assert (best["estimator"], result["method"], result["stability"]) == ("dm", "replay", None)
     assert 0.2 < best["rho_t"] < 0.9
-    design = ok(api.get(f"/v1/designs/{best['design_id']}"))
+    design = ok(sqlite_api.get(f"/v1/designs/{best['design_id']}"))
     assert design["pooled_rho_t"] == pytest.approx(best["rho_t"], abs=1e-4)
     assert design["moments"]["shares"] == pytest.approx([0.5, 0.25, 0.25])
-    assert make_design(api, **result["design"])["id"] == best["design_id"]
+    assert make_design(sqlite_api, **result["design"])["id"] == best["design_id"]
 
 
-def test_a_real_pilot_tunes_to_a_design_that_assigns_units(api):
+def test_a_real_pilot_tunes_to_a_design_that_assigns_units(sqlite_api):
     data = real("rsby.csv").read_bytes()
-    dataset = ok(api.post("/v1/datasets?cluster=village&arm=arm&control=control", content=data), 201)
+    dataset = ok(sqlite_api.post("/v1/datasets?cluster=village&arm=arm&control=control", content=data), 201)
     pilot = {"dataset_id": dataset["id"], "metric": "expenditure"}
-    result = run_job(api, "/v1/tunings", {"pilot": pilot, "plan": {"clusters": 400}})
+    result = run_job(sqlite_api, "/v1/tunings", {"pilot": pilot, "plan": {"clusters": 400}})
     assert result["plan"]["size_mean"] == pytest.approx(10_072 / 418)
     assert {point["estimator"] for point in result["curve"]} == {"dm", "lm", "dm_corrected"}
     assert sum(point["win_share"] for point in result["curve"]) == pytest.approx(1)
-    key = make_experiment(api, result["best"]["design_id"])
+    key = make_experiment(sqlite_api, result["best"]["design_id"])
     arms = {
-        one["arm"] for village in range(30) for one in assign(api, key, village, ["a", "b"])["assignments"]
+        one["arm"]
+        for village in range(30)
+        for one in assign(sqlite_api, key, village, ["a", "b"])["assignments"]
     }
     assert arms == set(dataset["arms"])
+
+
+@pytest.mark.parametrize("slopes", [{}, {"groups": {"buy": ["buy_simple", "buy_intensive"]}}])
+def test_a_real_pilot_that_identifies_only_some_slopes_is_used_for_those(sqlite_api, slopes):
+    path, data = "/v1/datasets?cluster=natural_village&control=nobuy_simple", real("cai_insurance.csv")
+    pilot = {
+        "dataset_id": ok(sqlite_api.post(path, content=data.read_bytes()), 201)["id"],
+        "metric": "takeup",
+    }
+    result = run_job(sqlite_api, "/v1/tunings", {"pilot": pilot, "slopes": slopes, "replications": 50})
+    (notice,) = (notice for notice in result["notices"] if notice["code"] == "slopes_within_groups")
+    assert "'nobuy_simple', 'nobuy_intensive';" in notice["message"]
+    assert make_design(sqlite_api, **result["safe"]["design"])["id"] == result["safe"]["design_id"]
 
 
 def test_an_experiment_is_a_pilot(api):

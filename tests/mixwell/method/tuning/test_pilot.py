@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.bench_tuning_pilot import coverage, regrets, simulate
+from benchmarks.bench_tuning_pilot import SKEWED, choices, coverage, simulate
 from benchmarks.reproduce import setting
 from mixwell.errors import Invalid
 from mixwell.method.design.build import DesignSpec, build_library
@@ -35,8 +35,37 @@ def test_corrected_intervals_cover_where_dm_does_not():
     assert corrected >= 0.92
 
 
-def test_a_design_tuned_on_a_pilot_is_nearly_as_good_as_the_best():
-    assert np.mean([ratio for ratio, _ in regrets(TRUTH, 20)]) < 1.1
+def test_safe_states_its_true_error_where_weak_spillover_fools_best():
+    found = choices(replace(setting(0.1, 0.02), plan=TrafficPlan(2000, SKEWED)), 1000, ("dm", "lm"), 40)
+    assert found["best"][1] > 1.2
+    assert found["safe"][0] < 1.05
+    assert found["safe"][1] < 1.1
+
+
+def test_the_advice_is_for_safe_and_its_saving_counts_the_pilot():
+    truth = replace(setting(0.5, 0), plan=TrafficPlan(300, Sizes.of([10])))
+    tuning = tuned(truth, piloted(truth, 1500), estimators=("dm",), resamples=0)
+    safe, uniform = tuning.safe, tuning.cluster_uniform
+    assert safe.rmse < safe.rmse_with_pilot_error == min(p.rmse_with_pilot_error for p in tuning.curve)
+    assert safe.rho_t > tuning.best.rho_t
+    assert f"(rho_t {safe.rho_t:g})" in tuning.advice.text
+    assert uniform.clusters_needed == pytest.approx(
+        300 * (uniform.loss / safe.loss_with_pilot_error) ** 2, abs=1
+    )
+    assert uniform.traffic_saved == pytest.approx(1 - 1800 / uniform.clusters_needed, rel=0.01)
+    assert uniform.traffic_saved < 0 < uniform.main_run_saved
+    assert "saves no traffic in all" in tuning.advice.text
+
+
+def test_groups_that_a_pilot_never_mixed_are_kept_apart():
+    model, groups = Model(np.tile([0, 0.02, 5, 5.02], (4, 1)), 0.5, 0.5), (0, 0, 1, 1)
+    truth = TuningProblem(tuple("abcd"), model, TrafficPlan(500, Sizes.of([10])), (1,) * 4, library="ideal")
+    library = build_library(DesignSpec(truth.weights, (1,), groups, 0.4))
+    pilot = fit_pilot(simulate(truth, library, 3000, np.random.default_rng(0)), "y", FULL, Inline())
+    tuning = tuned(truth, pilot, resamples=0)
+    assert {point.rho_t for point in tuning.curve} == {1}
+    assert tuning.safe.rho_within < 1
+    assert "'a', 'b'; 'c', 'd'" in tuning.notices[0].message
 
 
 def test_the_band_and_the_correction_match_the_spread_over_fresh_pilots():
@@ -48,6 +77,7 @@ def test_the_band_and_the_correction_match_the_spread_over_fresh_pilots():
     low, high = np.quantile([one.rmse.mean() for one in errors], [0.05, 0.95])
     curves = [tuned(TRUTH, pilot, rho_t=(0,), resamples=100).curve for pilot in pilots[:8]]
     assert np.mean([np.ptp(dm.band) for dm, _, _ in curves]) == pytest.approx(high - low, rel=0.25)
+    assert all(dm.rmse_with_pilot_error > corrected.rmse_with_pilot_error for dm, _, corrected in curves)
     added = np.mean([corrected.sd**2 - dm.sd**2 for dm, _, corrected in curves])
     assert added == pytest.approx(np.var([one.bias for one in errors], axis=0).mean(), rel=0.25)
 
