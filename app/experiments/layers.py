@@ -1,6 +1,7 @@
 """Reserves traffic in layers. No two live series in one layer have the same position."""
 
 import secrets
+from typing import Any
 
 from sqlalchemy import Connection, insert, select, update
 
@@ -18,9 +19,16 @@ def new_salt() -> str:
     return secrets.token_hex(16)
 
 
-def open_series(conn: Connection, key: str, layer: str | None) -> int:
+def open_series(
+    conn: Connection,
+    key: str,
+    layer: str | None,
+    audience: dict[str, Any] | None = None,
+    has_rounds: bool = False,
+) -> int:
     """Claim a key, in the named layer or in one of its own. Returns the series' id."""
     row = {"key": key, "layer_id": _layer_id(conn, layer), "positions": [], "released": False}
+    row |= {"audience": audience or None, "recipe": 2 if audience or has_rounds else 1}
     series_id = conn.scalar(upsert(conn, series).values(row).on_conflict_do_nothing().returning(series.c.id))
     if series_id is None:
         raise Conflict(f"The key {key!r} belongs to another experiment or study. Choose a new key.", "key")

@@ -20,6 +20,10 @@ series = Table(
     Column("positions", JSON, nullable=False),  # [start, end) pairs, in the order of enrolment
     Column("released", Boolean, nullable=False),
     Column("revision", Integer),  # the latest; null until it has an experiment
+    Column("recipe", Integer, nullable=False, server_default="1"),
+    Column("audience", JSON),
+    Column("overrides", JSON),  # each cluster's arm
+    Column("archived_at", Instant),
 )
 
 experiments = Table(
@@ -39,6 +43,29 @@ experiments = Table(
     Column("created_at", Instant, nullable=False),
     Column("started_at", Instant),
     Column("stopped_at", Instant),
+    Column("details", JSON),  # the fields of ExperimentDetails that are set
+    Column("serve_where", JSON),
+    Column("paused_by", Text),
+    Column("paused_at", Instant),
+)
+
+# Round 0 is the experiment's design, and has no row.
+rounds = Table(
+    "rounds",
+    metadata,
+    Column("experiment_id", Integer, ForeignKey("experiments.id"), primary_key=True),
+    Column("number", Integer, primary_key=True),
+    Column("revision", Integer, nullable=False),  # the first whose snapshot has it
+    Column("starts_at", Instant, nullable=False),
+    Column("cuts", JSON, nullable=False),
+)
+
+# Every cluster that has ever had an override. Results leave them out.
+overridden = Table(
+    "overridden",
+    metadata,
+    Column("series_id", Integer, ForeignKey("series.id"), primary_key=True),
+    Column("cluster_id", Opaque, primary_key=True),
 )
 
 # What changes between snapshots. The rest of a snapshot comes from rows that never change.
@@ -52,4 +79,5 @@ revisions = Table(
     Column("slices", JSON, nullable=False),
     Column("default_arm", Integer, nullable=False),
     Column("created_at", Instant, nullable=False),
+    Column("rules", JSON),  # the snapshot's recipe, audience, overrides and serve_where, where they are set
 )
