@@ -27,7 +27,7 @@ from mixwell.method.tuning.results import Point
 from mixwell.method.tuning.tune import search
 
 PILOT_CLUSTERS = 402
-PILOT_DESIGN = DesignSpec((1, 1, 1), (0.1, 0.5, 0.9))
+PILOT_RHO_T = (0.1, 0.5, 0.9)
 COVERAGE_SETTINGS = ((0.3, 0.05), (0.5, 0.05), (0.5, 0.1), (0.8, 0.1), (0.8, 0.2))  # rho_u, c
 TUNED_FOR: tuple[Estimator, ...] = ("dm", "dm_corrected")
 SKEWED = Sizes.from_moments(9.25, 282)
@@ -120,7 +120,7 @@ def _tunings(
     truth: TuningProblem, options: SearchOptions, runs: int, rng: np.random.Generator, clusters: int
 ) -> Iterable[tuple[FittedPilot, list[Point]]]:
     """Each run's pilot and curve. Stability and sensitivity do not bear on the choice."""
-    library = build_library(PILOT_DESIGN)
+    library = build_library(DesignSpec(truth.weights, PILOT_RHO_T))
     for _ in range(runs):
         pilot = fit_pilot(simulate(truth, library, clusters, rng), "y", FULL, Inline())
         problem = replace(truth, model=pilot.model)

@@ -7,6 +7,7 @@ import typer
 
 from app.cli.analyze import analyze
 from app.cli.demo.command import demo
+from app.cli.flags import RefusesRepeats, WarnsOfRepeats
 from app.cli.keys import keys
 from app.cli.operate import backup, certs, restore, scheduler, serve, worker
 from app.cli.tune import tune
@@ -15,7 +16,7 @@ from mixwell.errors import MixwellError
 
 cli = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (demo, serve, analyze, tune, scheduler, worker, certs, backup, restore):
-    cli.command()(command)
+    cli.command(cls=RefusesRepeats if command in (analyze, tune) else WarnsOfRepeats)(command)
 cli.add_typer(keys, name="keys")
 
 

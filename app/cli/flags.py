@@ -5,11 +5,14 @@ import inspect
 import json
 import shutil
 import sys
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args, get_origin
 
+import typer
 from pydantic.fields import FieldInfo
+from typer.core import TyperCommand
 
 from mixwell.data.options import DatasetOptions, parse_options
 from mixwell.errors import Invalid, MixwellError, Option, Wording
@@ -39,6 +42,27 @@ class FlagWording(Wording):
             return super().option(option) + (" in the --request file" if "request" in self.parameters else "")
         flag = f"--{'no-' if value is False else ''}{name.replace('_', '-')}"
         return flag if value is None or isinstance(value, bool) else f"{flag} {value}"
+
+
+class WarnsOfRepeats(TyperCommand):
+    """Typer keeps only the last value of an option that takes one, and says nothing."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
+        for option, count in given.items():
+            if count > 1 and not option.multiple and not getattr(option, "is_flag", False):
+                self.repeated(ctx, f"{option.opts[0]} takes one value, and was given {count} times.")
+        return super().parse_args(ctx, args)
+
+    def repeated(self, ctx: Any, message: str) -> None:
+        print(f"Warning: {message} The last is used.", file=sys.stderr)
+
+
+class RefusesRepeats(WarnsOfRepeats):
+    """For commands whose answer would be to another question than was asked."""
+
+    def repeated(self, ctx: Any, message: str) -> None:
+        ctx.fail(f"{message} Give it once.")
 
 
 def print_report(report: "Report", as_json: bool) -> None:
@@ -127,8 +151,6 @@ _COLUMNS = ("cluster", "unit", "arm", "control", "metric", "layout")
 
 
 def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
-    import typer
-
     kinds = (field.annotation, *get_args(field.annotation))
     choices = [choice for kind in kinds if get_origin(kind) is Literal for choice in get_args(kind)]
     # Typer only collects the text; the model converts and checks it.

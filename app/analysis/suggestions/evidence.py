@@ -13,6 +13,7 @@ from app.analysis.analyses.results import ANALYSIS
 from app.analysis.suggestions.schemas import MAX_OBSERVED, AnalysisRef, Config, SuggestionRequest
 from app.base.jobs import service as jobs
 from app.experiments import service as experiments
+from mixwell.api.goals import GoalRequest
 from mixwell.data.files.names import listed
 from mixwell.errors import Conflict, Invalid, TooLarge
 from mixwell.method.arrays import Floats
@@ -20,9 +21,11 @@ from mixwell.method.decision.rule import Goal
 from mixwell.method.decision.space import Space
 from mixwell.method.decision.surrogate import ObservedEffects
 from mixwell.method.estimation.results import Analysis, Estimator, MetricResult
+from mixwell.method.metric import Metric, as_metric
 from mixwell.method.notice import Notice
 
 _FARTHEST = 100  # widths of a parameter's range
+_HARMLESS = {"covariates", "direction", "description"}
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class PastResults:
     goal: Goal
     control: str = "control"
     control_config: Config | None = None
+    definitions: dict[str, Metric] = field(default_factory=dict)
     tried: list[TriedConfig] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
     _blocks: dict[str, list[ObservedEffects]] = field(default_factory=dict)
@@ -82,19 +86,36 @@ class PastResults:
                     f"{listed(analysis.metrics)}; analyse again with this one.",
                     place,
                 )
+            self._check_definition(metric, result, place)
             kept, effects, covariance = _effects(result, estimator, self.goal.in_percent(metric))
             self.add(metric, [points[index] for index in kept], effects, covariance)
             if lost := [arm for index, arm in enumerate(arms) if index not in kept]:
-                message = (
-                    f"In {place}, these arms have no effect with an error and are left out: {listed(lost)}."
-                )
+                message = f"In {place}, these arms have no usable effect and are left out: {listed(lost)}."
                 self.notices.append(Notice("arms_left_out", message, metric))
         if analysis.mixed and estimator == "dm":
-            message = f"Arms shared clusters in {place}, so predictions carry DM's bias. Validate them."
+            message = f"Clusters mixed the arms in {place}, so spillover may bias predictions. Validate them."
             self.notices.append(Notice("screening_only", message))
         if analysis.checks.sample_ratio.passed is False:
             message = f"{place} failed its sample-ratio check, so its effects may be wrong."
             self.notices.append(Notice("sample_ratio", message))
+
+        if analysis.checks.cluster_size.passed is False:
+            message = (
+                f"In {place}, {listed(analysis.checks.cluster_size.arms)} changed the units per cluster, "
+                "so a gain per unit may be a loss in all. Add a guardrail on a per-cluster metric."
+            )
+            self.notices.append(Notice("cluster_size", message))
+
+    def _check_definition(self, name: str, result: MetricResult, place: str) -> None:
+        """Effects can be pooled only if they measure the same thing. Covariates change only their errors."""
+        metric = Metric(**result.definition) if result.definition else as_metric(name)
+        first = self.definitions.setdefault(name, metric)
+        if first.model_dump(exclude=_HARMLESS) != metric.model_dump(exclude=_HARMLESS):
+            raise Invalid(
+                f"{place} defines {name!r} as {metric!r}, but the goal or an earlier analysis as {first!r}. "
+                "Analyse again with that definition.",
+                place,
+            )
 
     def _set_control(self, arm: str, config: Config, place: str) -> None:
         """Control is a point of the space only if it has all the parameters."""
@@ -119,8 +140,9 @@ def point_of(space: Space, config: Mapping[str, Any], place: str) -> Floats:
     return space.point(config)
 
 
-def gather(conn: Connection, request: SuggestionRequest, goal: Goal) -> PastResults:
-    evidence = PastResults(request.space, goal, control_config=request.control)
+def gather(conn: Connection, request: SuggestionRequest, goal: GoalRequest) -> PastResults:
+    defined = {metric.name: metric for metric in goal.metrics if isinstance(metric, Metric)}
+    evidence = PastResults(request.space, goal.goal, control_config=request.control, definitions=defined)
     for index, reference in enumerate(request.analyses):
         place = f"analyses[{index}]"
         evidence.add_analysis(*_load(conn, reference, place), reference.estimator, place)
@@ -130,7 +152,7 @@ def gather(conn: Connection, request: SuggestionRequest, goal: Goal) -> PastResu
             evidence.add(metric, [point], [effect.estimate], np.array([[effect.se**2]]))
     if evidence.control_config is not None:  # its effect against itself is exactly zero
         point = evidence.locate(evidence.control, evidence.control_config, "control")
-        for metric in goal.metrics:
+        for metric in evidence.goal.metrics:
             evidence.add(metric, [point], [0.0], np.zeros((1, 1)))
     return evidence
 
@@ -153,14 +175,16 @@ def _effects(
     result: MetricResult, estimator: Estimator, percent: bool
 ) -> tuple[list[int], list[float], Floats]:
     """The arms that have figures, their effects, and the covariance that sharing a control gives them."""
-    figures = [
-        effect.percent if percent else effect for effect in result.effects if effect.estimator == estimator
-    ]
-    values = np.array([(figure.estimate, figure.se) for figure in figures], dtype=np.float64)
+    rows = [effect for effect in result.effects if effect.estimator == estimator]
+    figures = [effect.percent if percent else effect for effect in rows]
+    values = np.array(
+        [(figure.estimate, figure.guarded_se or figure.se) for figure in figures], dtype=np.float64
+    )
+    values[[effect.uneven_missing for effect in rows]] = np.nan  # the units that remain are not comparable
     covariance = np.array(result.covariance[estimator], dtype=np.float64)
     kept = np.flatnonzero(np.isfinite(values).all(axis=1) & np.isfinite(np.diag(covariance)))
     covariance, errors = np.nan_to_num(covariance[np.ix_(kept, kept)]), values[kept, 1]
-    # Percent changes have errors of their own, and very nearly the correlation of the effects.
+    # Guarded errors and percent changes differ in scale, and have very nearly the correlation of the effects.
     sd = np.sqrt(np.maximum(np.diag(covariance), 0))
     rescale = errors / np.where(sd > 0, sd, math.inf)
     eigenvalues, vectors = np.linalg.eigh(covariance * np.outer(rescale, rescale))

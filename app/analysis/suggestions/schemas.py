@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from mixwell.api.goals import GoalRequest
-from mixwell.api.schema import Id, Number, Reply, Request, Seed, example
+from mixwell.api.schema import Id, Name, Number, Reply, Request, Seed, example
 from mixwell.method.decision.space import Parameter, Space
 from mixwell.method.estimation.results import Estimator
 from mixwell.method.limits import MAX_ARMS
@@ -78,6 +78,7 @@ class SuggestionRequest(Request):
     analyses: list[AnalysisRef] = Field(default_factory=list, max_length=50)
     observations: list[Observation] = Field(default_factory=list, max_length=MAX_OBSERVED)
     seed: Seed = 0
+    name: Name | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -77,7 +77,7 @@ def _evidence(runtime: Runtime, request: SuggestionRequest) -> PastResults | Non
     if request.goal is None or not (request.analyses or request.observations):
         return None
     with runtime.db.read() as conn:
-        return gather(conn, request, request.goal.goal)
+        return gather(conn, request, request.goal)
 
 
 def _names(wanted: int, taken: Iterable[str | None]) -> list[str]:

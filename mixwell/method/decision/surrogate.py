@@ -6,19 +6,15 @@ a new point's expected improvement on it has a closed form. Average that over th
 """
 
 import math
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, Matern
 
 from mixwell.method.arrays import Floats
 from mixwell.method.decision.rule import Goal, Guardrail
@@ -56,8 +52,7 @@ class Surrogate:
 
     def prior(self, left: Floats, right: Floats) -> Floats:
         """The prior covariance, on the standardised scale."""
-        matern: Floats = Matern(self.lengths, nu=2.5)(left, right)
-        return self.amplitude * matern + _LEVEL_VARIANCE
+        return self.amplitude * _matern(cdist(left / self.lengths, right / self.lengths)) + _LEVEL_VARIANCE
 
     def predict(self, points: Floats) -> tuple[Floats, Floats]:
         """The mean and the standard deviation at each point."""
@@ -72,24 +67,6 @@ class Surrogate:
         return np.asarray(self.scale**2 * (self.prior(points, points) - explained.T @ explained))
 
 
-class _KnownError(Kernel):  # type: ignore[misc]
-    """The errors' covariance as a kernel term, since the regressor's `alpha` holds only a diagonal."""
-
-    def __init__(self, covariance: Floats) -> None:
-        self.covariance = covariance
-
-    def __call__(self, X: Floats, Y: Floats | None = None, eval_gradient: bool = False) -> Any:
-        if Y is not None:
-            return np.zeros((len(X), len(Y)))
-        return (self.covariance, np.empty((len(X), len(X), 0))) if eval_gradient else self.covariance
-
-    def diag(self, X: Floats) -> Floats:
-        return np.diag(self.covariance)
-
-    def is_stationary(self) -> bool:
-        return False
-
-
 def fit(observed: ObservedEffects) -> Surrogate:
     """A Matérn 5/2 process with a length scale per parameter, at the mode of their posterior."""
     dimensions = observed.points.shape[1]
@@ -98,33 +75,45 @@ def fit(observed: ObservedEffects) -> Surrogate:
     spread = max(float(observed.effects.std()), typical_error)
     scale = spread if spread > 1e-100 else 1.0  # its square must not underflow
     # Distances in a cube grow with the root of its dimensions.
-    lengths = np.full(dimensions, 0.25 * math.sqrt(dimensions))
-    signal = ConstantKernel(1.0, (1e-3, 1e3)) * Matern(lengths, (0.02, 50.0), nu=2.5)
-    kernel = signal + _KnownError(observed.covariance / scale**2 + _LEVEL_VARIANCE)
-    optimizer = partial(_posterior_mode, np.array([_AMPLITUDE_SD] + [_LENGTH_SD] * dimensions))
-    regressor = GaussianProcessRegressor(kernel, alpha=JITTER, optimizer=optimizer)
-    with warnings.catch_warnings():
-        # A length scale at its bound only says that a parameter does not matter.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        regressor.fit(observed.points, (observed.effects - centre) / scale)
-    amplitude, *fitted = np.exp(regressor.kernel_.theta)
-    return Surrogate(
-        observed.points, centre, scale, float(amplitude), np.array(fitted), regressor.L_, regressor.alpha_
-    )
+    start = np.log([1.0] + [0.25 * math.sqrt(dimensions)] * dimensions)
+    prior_sd = np.array([_AMPLITUDE_SD] + [_LENGTH_SD] * dimensions)
+    values = (observed.effects - centre) / scale
+    errors = observed.covariance / scale**2 + _LEVEL_VARIANCE + JITTER * np.eye(len(values))
+    squares = (observed.points[:, None] - observed.points) ** 2
 
-
-def _posterior_mode(
-    prior_sd: Floats, loss: Callable[[Floats], tuple[float, Floats]], start: Floats, bounds: Floats
-) -> tuple[Floats, float]:
-    """The regressor's optimizer, with normal priors on the log hyperparameters centred where they start."""
-
-    def penalised(theta: Floats) -> tuple[float, Floats]:
-        value, gradient = loss(theta)
-        z = (theta - start) / prior_sd
+    def loss(logs: Floats) -> tuple[float, Floats]:
+        value, gradient, _ = _likelihood(logs, squares, errors, values)
+        z = (logs - start) / prior_sd
         return value + float(z @ z) / 2, gradient + z / prior_sd
 
-    found = minimize(penalised, start, jac=True, bounds=bounds, options={"maxiter": 60, "ftol": 1e-6})
-    return found.x, found.fun
+    bounds = np.log([(1e-3, 1e3)] + [(0.02, 50.0)] * dimensions)
+    logs = minimize(loss, start, jac=True, bounds=bounds, options={"maxiter": 60, "ftol": 1e-6}).x
+    factor = _likelihood(logs, squares, errors, values)[2]
+    weights = cho_solve((factor, True), values)
+    return Surrogate(observed.points, centre, scale, math.exp(logs[0]), np.exp(logs[1:]), factor, weights)
+
+
+def _matern(distance: Floats) -> Floats:
+    r = math.sqrt(5) * distance
+    return np.asarray((1 + r + r**2 / 3) * np.exp(-r))
+
+
+def _likelihood(
+    logs: Floats, squares: Floats, errors: Floats, values: Floats
+) -> tuple[float, Floats, Floats]:
+    """Minus the log likelihood, its gradient in the log amplitude and log lengths, and the Cholesky factor.
+
+    `squares` has the (n, n, D) squared differences between the points.
+    """
+    amplitude, scaled = math.exp(logs[0]), squares * np.exp(-2 * logs[1:])
+    distance = np.sqrt(scaled.sum(axis=2))
+    signal, r = amplitude * _matern(distance), math.sqrt(5) * distance
+    factor = cholesky(signal + errors, lower=True)
+    weights = cho_solve((factor, True), values)
+    slack = (cho_solve((factor, True), np.eye(len(values))) - np.outer(weights, weights)) / 2
+    by_length = np.tensordot(slack * amplitude * 5 / 3 * (1 + r) * np.exp(-r), scaled)
+    value = values @ weights / 2 + np.log(np.diag(factor)).sum()
+    return float(value), np.append((slack * signal).sum(), by_length), factor
 
 
 def chance_within(guardrail: Guardrail, mean: Floats, sd: Floats) -> Floats:

@@ -60,6 +60,8 @@ def test_one_rounds_arms_run_as_an_experiment_whose_analysis_gives_the_next(sqli
     for changed, words in [
         ({"goal": {**GOAL, "metric": "other"}}, "'other'"),
         ({"analyses": [{"job_id": analysis["id"], "configs": {}}]}, "needs a number"),
+        ({"goal": {**GOAL, "metric": {"name": "stalls", "of": "stalls", "cap": 2}}}, "that definition"),
+        ({"goal": {"metric": "stalls"}}, "which way"),
         ({"control": {**CONTROL, "ahead": 1}}, "another control"),
     ]:
         refused(api.post("/v1/suggestions", json={**body, **changed}), 422, words)
@@ -80,12 +82,14 @@ def test_effects_that_share_a_control_have_correlated_errors():
     assert evidence.observed("cost").covariance == pytest.approx(10**2 * shared, rel=0.1)  # 5 is 10% of 50
 
 
-def observation(ahead, buffer=5):
-    return {"config": {"buffer": buffer, "ahead": ahead}, "effects": {"y": {"estimate": ahead, "se": 0.1}}}
+def observation(ahead, buffer=5, metric="y"):
+    return {"config": {"buffer": buffer, "ahead": ahead}, "effects": {metric: {"estimate": ahead, "se": 0.1}}}
 
 
-def test_stated_results_serve_as_data(api):
-    goal, known = {"metric": "y", "direction": "higher"}, [observation(ahead) for ahead in (0, 2, 4, 6)]
+def test_stated_results_serve_as_data_and_a_saved_metric_gives_the_direction(sqlite_api):
+    api, goal = sqlite_api, {"metric": "suggested"}
+    assert api.put("/v1/metrics/suggested", json={"of": "y", "direction": "higher"}).is_success
+    known = [observation(ahead, metric="suggested") for ahead in (0, 2, 4, 6)]
     found = run_job(
         api, "/v1/suggestions", {"parameters": PARAMETERS, "goal": goal, "observations": known, "count": 1}
     )

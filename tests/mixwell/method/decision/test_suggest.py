@@ -1,10 +1,11 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import qmc
+from scipy.stats import multivariate_normal, qmc
 
 from benchmarks import bench_suggestions as bench
 from mixwell.method.decision.rule import Goal, Guardrail
@@ -44,6 +45,20 @@ def test_filled_configurations_are_distinct_in_bounds_and_map_back(low, width, l
     assert len(set(values)) == len(values) == (min(8, width + 1) if integer else 8)
     assert all(low <= value <= low + width and isinstance(value, int) == integer for value in values)
     assert np.allclose([space.point({"p": value}) for value in values], points)
+
+
+def test_the_fit_is_at_the_mode_of_the_posterior():
+    seen = observed(SQUARE.fill(20, 0))["y"]
+    model = fit(seen)
+
+    def density(logs):
+        other = replace(model, amplitude=np.exp(logs[0]), lengths=np.exp(logs[1:]))
+        covariance = model.scale**2 * other.prior(seen.points, seen.points) + seen.covariance
+        z = (logs - np.log([1, 0.25 * 2**0.5, 0.25 * 2**0.5])) / [1.5, 1, 1]
+        return multivariate_normal.logpdf(seen.effects - model.centre, cov=covariance) - z @ z / 2
+
+    mode = np.log([model.amplitude, *model.lengths])
+    assert all(density(mode + step) < density(mode) for step in 0.05 * np.vstack([np.eye(3), -np.eye(3)]))
 
 
 def test_the_posterior_is_gaussian_conditioning_on_correlated_errors():

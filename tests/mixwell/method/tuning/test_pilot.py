@@ -36,7 +36,8 @@ def test_corrected_intervals_cover_where_dm_does_not():
 
 
 def test_safe_states_its_true_error_where_weak_spillover_fools_best():
-    found = choices(replace(setting(0.1, 0.02), plan=TrafficPlan(2000, SKEWED)), 1000, ("dm", "lm"), 40)
+    model, plan = Model.stated([0, 0], [[0.1], [0.1]], 1, 1 / 9), TrafficPlan(2000, SKEWED)
+    found = choices(TuningProblem(("a", "b"), model, plan, (1, 1), library="ideal"), 1000, ("dm", "lm"), 60)
     assert found["best"][1] > 1.2
     assert found["safe"][0] < 1.05
     assert found["safe"][1] < 1.1
