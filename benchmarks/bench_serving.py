@@ -125,7 +125,11 @@ def _fill(url: str, rows: int) -> float:
         while count < rows:
             clusters = sorted(secrets.token_hex(8) for _ in range(min(100_000, (rows - count) // UNITS + 1)))
             micros = time.time_ns() // 1000
-            batch = [(1, cluster, unit, 1, 1, 100, 1, micros, None) for cluster in clusters for unit in units]
+            batch = [
+                (1, cluster, unit, 1, 1, 100, 1, micros, None, None, None)
+                for cluster in clusters
+                for unit in units
+            ]
             with db.write() as conn:
                 bulk_insert(conn, exposures, batch)
             count += len(batch)

@@ -13,7 +13,7 @@ from app.base.jobs.driver import job_folders
 from app.base.jobs.schemas import OPEN
 from app.base.jobs.tables import jobs
 from app.base.runtime import Runtime
-from app.serving.events.erasure import erase_older
+from app.serving.events.erasure import erase_older, erase_older_events
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +31,9 @@ def keep_house(runtime: Runtime) -> None:
         shutil.rmtree(folder, ignore_errors=True)
 
     if days := runtime.settings.retention_days:
-        erased = erase_older(runtime.db, now() - timedelta(days=days))
+        cutoff = now() - timedelta(days=days)
+        erased = erase_older(runtime.db, cutoff)
+        erased.events = erase_older_events(runtime.db, cutoff).events
         logger.info("retention applied", extra={"fields": erased.model_dump()})
 
 

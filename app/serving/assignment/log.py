@@ -2,18 +2,23 @@
 
 import asyncio
 import logging
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from prometheus_client import Counter
 
 from app.base.db.engine import Database
 from app.base.settings import Settings
-from app.serving.events.store import ExposureBatch, write_exposures
+from app.serving.events.store import ExposedUnits, ExposureBatch, write_exposures
 from mixwell.errors import Unavailable
 
 logger = logging.getLogger(__name__)
 
 _EXPOSURES = Counter("mixwell_exposures", "Exposures from assignment, by what became of them.", ["fate"])
+
+_MOST_FAILED_COMMITS = 64  # for one batch; past that, the fault is not in a few entries
+
+_Waiter = tuple["asyncio.Future[bool]", range]  # with its entries' places in the batch
 
 
 class ExposureLog:
@@ -24,7 +29,8 @@ class ExposureLog:
         self._timeout, self._limit = settings.log_timeout_seconds, settings.max_waiting_exposures
         self._thread = ThreadPoolExecutor(1, "exposure-log")
         self._batch = ExposureBatch()
-        self._waiters: list[asyncio.Future[bool]] = []
+        self._waiters: list[_Waiter] = []
+        self._opened_at = 0
         self._writer: asyncio.Task[None] | None = None
         self._overdue = self._failing = False
 
@@ -35,7 +41,8 @@ class ExposureLog:
 
     def open_batch(self, units: int) -> ExposureBatch | None:
         """The batch to add to before awaiting `committed`, or None if there is no room in it."""
-        if len(self._batch) + units <= self._limit:
+        if self._batch.units + units <= self._limit:
+            self._opened_at = len(self._batch.entries)
             return self._batch
         _EXPOSURES.labels("refused").inc(units)
         return None
@@ -46,7 +53,7 @@ class ExposureLog:
         if self._overdue:
             return False
         waiter = asyncio.get_running_loop().create_future()
-        self._waiters.append(waiter)
+        self._waiters.append((waiter, range(self._opened_at, len(self._batch.entries))))
         return bool(await waiter)
 
     async def close(self) -> None:
@@ -56,41 +63,54 @@ class ExposureLog:
 
     async def _write_all(self) -> None:
         loop = asyncio.get_running_loop()
-        while self._batch or self._waiters:
+        while self._batch.entries or self._waiters:
             batch, waiters = self._batch, self._waiters
             self._batch, self._waiters = ExposureBatch(), []
             timer = loop.call_later(self._timeout, self._give_up, waiters)
-            written = await loop.run_in_executor(self._thread, self._write, batch)
+            lost = await loop.run_in_executor(self._thread, self._write, batch.entries)
             timer.cancel()
             self._overdue = False
-            _answer(waiters, written)
+            _answer(waiters, lost)
         self._writer = None
 
-    def _give_up(self, waiters: list[asyncio.Future[bool]]) -> None:
+    def _give_up(self, waiters: list[_Waiter]) -> None:
         """Answer "not logged" to this commit's callers and those behind them, as the database is hanging."""
         self._overdue = True
-        _answer(waiters, False)
-        _answer(self._waiters, False)
+        for waiter, _ in waiters + self._waiters:
+            if not waiter.done():
+                waiter.set_result(False)
 
-    def _write(self, batch: ExposureBatch) -> bool:
+    def _write(self, entries: Sequence[ExposedUnits]) -> set[int]:
+        """Returns the places of the entries that were not stored."""
+        errors: list[Exception] = []
+        lost = self._store(entries, range(len(entries)), errors)
+        failing = bool(lost) and len(lost) == len(entries)
+        if errors and not self._failing:
+            cause = None if isinstance(errors[-1], Unavailable) else errors[-1]
+            logger.error("exposures are not being logged: %s", errors[-1], exc_info=cause)
+        elif self._failing and not failing:
+            logger.warning("exposures are being logged again")
+        self._failing = failing
+        failed = sum(len(entries[place].unit_ids) for place in lost)
+        _EXPOSURES.labels("failed").inc(failed)
+        _EXPOSURES.labels("logged").inc(sum(len(entry.unit_ids) for entry in entries) - failed)
+        return lost
+
+    def _store(self, entries: Sequence[ExposedUnits], places: range, errors: list[Exception]) -> set[int]:
+        """If the database refuses the entries, store each half apart, so that only the culprit is lost."""
         try:
             with self._db.write(urgent=True) as conn:
-                write_exposures(conn, batch)
+                write_exposures(conn, entries[places.start : places.stop])
+            return set()
         except Exception as error:  # callers get their arms whatever the error
-            if not self._failing:
-                logger.error(
-                    "exposures are not being logged: %s", error, exc_info=not isinstance(error, Unavailable)
-                )
-            self._failing = True
-        else:
-            if self._failing:
-                logger.warning("exposures are being logged again")
-            self._failing = False
-        _EXPOSURES.labels("failed" if self._failing else "logged").inc(len(batch.rows))
-        return not self._failing
+            errors.append(error)
+        if len(places) < 2 or isinstance(errors[-1], Unavailable) or len(errors) > _MOST_FAILED_COMMITS:
+            return set(places)
+        half = len(places) // 2
+        return self._store(entries, places[:half], errors) | self._store(entries, places[half:], errors)
 
 
-def _answer(waiters: list[asyncio.Future[bool]], written: bool) -> None:
-    for waiter in waiters:
+def _answer(waiters: list[_Waiter], lost: set[int]) -> None:
+    for waiter, places in waiters:
         if not waiter.done():
-            waiter.set_result(written)
+            waiter.set_result(not lost or lost.isdisjoint(places))

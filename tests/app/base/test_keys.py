@@ -17,7 +17,9 @@ def allowed(method, path):
     """The table of roles in the manual, as rules that do not read the routes' own declarations."""
     if path.startswith(("/v1/keys", "/v1/erasures")) or path.endswith("/log"):
         return {"admin"}
-    events = path.endswith(("/exposures", "/outcomes"))
+    if (method, path) == ("delete", "/v1/events"):
+        return {"admin"}
+    events = path.endswith(("/exposures", "/outcomes", "/v1/events"))
     if path.startswith("/ofrep") or path.endswith(("/assign", "/assign-many", "/snapshot", "/sql")):
         return EVERYONE - {"read"}
     if events and method == "post":

@@ -15,7 +15,6 @@ from app.base.runtime import Runtime
 from app.base.settings import Settings
 from app.cli.launch import launch
 from app.experiments.layers import open_series
-from app.serving.events import store
 from app.serving.events.tables import exposures
 from app.serving.housekeeping import keep_house
 from benchmarks.postgres import free_port
@@ -101,11 +100,10 @@ def test_housekeeping_applies_the_retention_period_and_removes_dead_jobs_folders
         series_id = open_series(conn, "key", None)
         ages = {"old": 31, "recent": 29}
         rows = [
-            (series_id, name, "v", 1, 1, 0, 0, to_micros(now() - timedelta(days)), None)
+            (series_id, name, "v", 1, 1, 0, 0, to_micros(now() - timedelta(days)), None, None, None)
             for name, days in ages.items()
         ]
         bulk_insert(conn, exposures, rows)
-        store.touch(conn, [series_id])
     for folder in ("jobs/job_gone", "scratch/in_use"):
         (tmp_path / folder).mkdir(parents=True)
 

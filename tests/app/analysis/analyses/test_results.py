@@ -133,7 +133,7 @@ def idle(db):
     with db.write() as conn:
         design = designs.save(conn, request, build_library(designs.to_spec(request)))
         experiment = experiments.create(conn, ExperimentRequest(key="e", design_id=design.id))
-        store.touch(conn, [experiment.series_id])
+        store.note_changes(conn, experiment.series_id, ["c"])
     return Runtime(Settings(), db, None)
 
 
@@ -175,11 +175,11 @@ def test_refreshes_are_spaced_failures_retried_and_old_jobs_dropped(idle):
 def test_a_full_queue_does_not_stop_the_last_analysis_being_served(idle):
     old = results.current_version(idle.db, "e")
     with idle.db.write() as conn:
-        store.touch(conn, [experiments.get(conn, "e").series_id])
+        store.note_changes(conn, experiments.get(conn, "e").series_id, ["c"])
     results.publish(idle.db, results.current_version(idle.db, "e"), None, simulate(1, clusters=40).analyse())
     results.publish(idle.db, old, None, simulate(1, clusters=20).analyse())  # a slow job of an earlier log
     with idle.db.write() as conn:
-        store.touch(conn, [experiments.get(conn, "e").series_id])
+        store.note_changes(conn, experiments.get(conn, "e").series_id, ["c"])
         jobs.submit(conn, idle.settings, "other", AnalysisOptions())
     reply = results.latest(Runtime(Settings(max_waiting_jobs=1), idle.db, None), "e")
     assert (reply.analysis.clusters, reply.stale, reply.job_id) == (40, True, None)

@@ -60,8 +60,8 @@ def fill(db):
         events.record_exposures(db, key, posted)
     with db.write() as conn:
         ours, theirs = (experiments.get(conn, key).series_id for key in ("e", "other"))
-        store.write_outcomes(conn, ours, [[*outcomes, ("never exposed", "0", "stalls", 1e9)]])
-        store.write_outcomes(conn, theirs, [[("c1", "0", "stalls", 99.0), ("c1", "0", "theirs", 1.0)]])
+        store.write_outcomes(conn, ours, [*outcomes, ("never exposed", "0", "stalls", 1e9)])
+        store.write_outcomes(conn, theirs, [("c1", "0", "stalls", 99.0), ("c1", "0", "theirs", 1.0)])
     return units, rows
 
 

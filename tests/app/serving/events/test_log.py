@@ -1,12 +1,15 @@
 import io
 import json
+import sqlite3
 from contextlib import ExitStack, closing
 from datetime import UTC, datetime, timedelta, timezone
 
+import httpx
 import pyarrow.parquet as pq
 import pytest
 
 from app.base.db.engine import Database
+from app.cli.launch import launch
 from app.serving.events import erasure
 from tests.support.api import ARMS, assign, eventually, exported, make_experiment, ok, refused, unique
 
@@ -112,12 +115,16 @@ def test_erasing_a_cluster_leaves_the_others(api):
     gone = f"gone/{keys[0]}"
     for key in keys:
         for cluster_id in (gone, "kept"):
-            assign(api, key, cluster_id, ["v"], segments={"device": "tv"})
+            assign(api, key, cluster_id, ["v"], log=False)
+            ok(post(api, key, "exposures", [unit(cluster_id, segments={"a": "tv"}, covariates={"b": 1})]))
             ok(post(api, key, "outcomes", [unit(cluster_id, metrics={"m": 1})]))
+    ok(api.post("/v1/events", json={"events": [unit(gone, id=gone, name="stall")]}))
     assert ok(api.post("/v1/erasures", json={"cluster_ids": [gone]})) == {
         "exposures": 2,
         "outcomes": 2,
         "segments": 2,
+        "covariates": 2,
+        "events": 1,
     }
     for key in keys:
         assert [row["cluster_id"] for row in exported(api, key) + exported(api, key, "outcomes")] == [
@@ -142,7 +149,8 @@ def test_old_clusters_go_whole_and_only_once_they_are_quiet(api):
     )
     ok(api.delete(f"/v1/experiments/{key}/log", params={"before": "2021-01-01T00:00Z"}))
     assert [row["cluster_id"] for row in exported(api, key)] == ["revisited", "revisited", "scored"]
-    assert ok(api.delete(f"/v1/experiments/{key}/log")) == {"exposures": 3, "outcomes": 2, "segments": 0}
+    erased = ok(api.delete(f"/v1/experiments/{key}/log"))
+    assert {table: count for table, count in erased.items() if count} == {"exposures": 3, "outcomes": 2}
 
 
 @pytest.mark.parametrize(
@@ -175,10 +183,41 @@ def test_a_refused_file_stores_nothing(api):
     assert exported(api, key, "outcomes") == []
 
 
-def test_deleting_a_log_takes_what_is_dated_in_the_future_too(api):
-    key = make_experiment(api)
-    ok(post(api, key, "exposures", [unit(exposed_at="2999-01-01T00:00Z")]))
-    assert ok(api.delete(f"/v1/experiments/{key}/log"))["exposures"] == 1
+def test_a_time_from_a_broken_clock_gives_way_to_the_time_of_arrival(sqlite_api):
+    key, before = make_experiment(sqlite_api), datetime.now(UTC)
+    soon = before + timedelta(hours=23)
+    times = ["1970-01-01T00:00Z", "2099-01-01T00:00Z", soon.isoformat()]
+    reply = ok(post(sqlite_api, key, "exposures", [unit(n, exposed_at=at) for n, at in enumerate(times)]))
+    ((code, message),) = [(notice["code"], notice["message"]) for notice in reply["notices"]]
+    assert (reply["accepted"], code, "in 2 of the exposures" in message) == (3, "implausible_time", True)
+    *arrived, ahead = (datetime.fromisoformat(row["exposed_at"]) for row in exported(sqlite_api, key))
+    assert ([before <= time <= datetime.now(UTC) for time in arrived], ahead) == ([True, True], soon)
+    assert ok(sqlite_api.delete(f"/v1/experiments/{key}/log"))["exposures"] == 3
+
+
+def test_times_as_warehouses_write_them(sqlite_api):
+    key, times = make_experiment(sqlite_api), ["2026-01-05 06:10:00.123 UTC", "2026-01-04 22:10:00.123 -0800"]
+    posted = [unit(n, revision=1, exposed_at=at) for n, at in enumerate(times)]
+    assert ok(post(sqlite_api, key, "exposures", posted))["notices"] == []
+    assert {row["exposed_at"] for row in exported(sqlite_api, key)} == {"2026-01-05T06:10:00.123000+00:00"}
+
+
+def test_a_clusters_first_covariates_and_its_start_are_exported(api):
+    key, start = make_experiment(api), "2026-01-01T00:00:00+00:00"
+    first = unit(covariates={"past": 0, "plan": "pro", "age": None}, started_at=start)
+    ok(post(api, key, "exposures", [first, unit(unit_id="w", covariates={"past": 2, "new": True})]))
+    assert [list(row.items())[-4:] for row in exported(api, key)] == [
+        [("covariate_new", "1.0"), ("covariate_past", "0.0"), ("covariate_plan", "pro"), ("started_at", at)]
+        for at in (start, "")
+    ]
+
+
+def test_a_value_that_comes_three_times_in_a_batch_points_to_events(sqlite_api):
+    reply = ok(post(sqlite_api, make_experiment(sqlite_api), "outcomes", [unit(metrics={"stall": 1})] * 3))
+    (notice,) = reply["notices"]
+    assert (reply["accepted"], notice["code"]) == (3, "repeated_units")
+    assert notice["message"].startswith("2 of the values")
+    assert "/v1/events" in notice["message"]
 
 
 def test_one_phases_key_cannot_delete_its_studys_log(api):
@@ -187,7 +226,7 @@ def test_one_phases_key_cannot_delete_its_studys_log(api):
 
 
 def test_a_cluster_that_wakes_during_retention_is_kept(sqlite_server, sqlite_api, monkeypatch):
-    key, scan = make_experiment(sqlite_api), erasure._inactive_clusters
+    key, scan = make_experiment(sqlite_api), erasure._clusters_where
     ok(post(sqlite_api, key, "exposures", [unit(revision=1, exposed_at="2020-01-01T00:00Z")]))
 
     def waking(*args):
@@ -195,7 +234,7 @@ def test_a_cluster_that_wakes_during_retention_is_kept(sqlite_server, sqlite_api
             assert assign(sqlite_api, key, "s", ["new"])["logged"]
             yield quiet
 
-    monkeypatch.setattr(erasure, "_inactive_clusters", waking)
+    monkeypatch.setattr(erasure, "_clusters_where", waking)
     with closing(Database(f"sqlite:///{sqlite_server.data_dir}/mixwell.db")) as db:
         erasure.erase_older(db, datetime(2021, 1, 1, tzinfo=UTC), key)
     assert [row["unit_id"] for row in exported(sqlite_api, key)] == ["new", "v"]
@@ -223,3 +262,17 @@ def test_stalled_exports_are_limited_and_give_their_place_back(sqlite_server, sq
         for _ in range(4):
             eventually(lambda: again.enter_context(sqlite_api.stream("GET", path)).status_code == 200)
     eventually(lambda: sqlite_api.get(f"/v1/experiments/{key}/outcomes").is_success)
+
+
+def test_an_export_that_is_never_read_ends_its_transaction_and_is_seen_to_be_cut(tmp_path):
+    env = {"MIXWELL_EXPORT_IDLE_SECONDS": "0.3"}
+    with launch(tmp_path, env=env, args=["--workers", "1"]) as server, server.client() as api:
+        key, wide = make_experiment(api), {f"s{n}": "x" * 250 for n in range(32)}
+        assign(api, key, "s", list(range(5000)), segments=wide)
+        with api.stream("GET", f"/v1/experiments/{key}/exposures") as unread:
+            assign(api, key, "t", ["v"])
+            eventually(lambda: "an export was not read" in server.log.read_text())
+            with closing(sqlite3.connect(server.data_dir / "mixwell.db", timeout=0.1)) as db:
+                eventually(lambda: db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0] == 0)
+            with pytest.raises(httpx.RemoteProtocolError):
+                unread.read()
