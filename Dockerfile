@@ -4,7 +4,10 @@ COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY mixwell mixwell
 COPY app app
 COPY migrations migrations
-RUN python -m venv /opt/mixwell && /opt/mixwell/bin/pip install --no-cache-dir --constraint constraints.txt .
+# Packages for warehouses other than PostgreSQL, such as "pymysql snowflake-sqlalchemy".
+ARG WAREHOUSE_DRIVERS=""
+RUN python -m venv /opt/mixwell \
+    && /opt/mixwell/bin/pip install --no-cache-dir --constraint constraints.txt . $WAREHOUSE_DRIVERS
 
 FROM python:3.11-slim
 COPY --from=build /opt/mixwell /opt/mixwell

@@ -1,6 +1,7 @@
 """Puts the features together into one API process."""
 
 import gc
+import logging
 import multiprocessing
 import os
 import signal
@@ -11,6 +12,7 @@ from functools import partial
 from typing import Any
 
 from fastapi import FastAPI
+from starlette.middleware.errors import ServerErrorMiddleware
 from starlette.types import ASGIApp
 
 from app.analysis.analyses import routes as analyses
@@ -54,6 +56,9 @@ from app.serving.sql import routes as sql
 from app.studies import routes as studies
 from app.studies.tasks import HANDLERS as STUDY_JOBS
 from mixwell import __version__
+from mixwell.errors import Unavailable
+
+logger = logging.getLogger(__name__)
 
 # Each module has a `router`. Routes are matched, and listed in the API reference, in this order.
 # It may also have `HANDLERS`, its jobs by kind, and `background(runtime)`, a context manager for its threads.
@@ -83,6 +88,11 @@ _LARGE_BODIES_AT_ONCE = 4
 
 
 class _Api(FastAPI):
+    def build_middleware_stack(self) -> ASGIApp:
+        """Without Starlette's outermost layer, which answers a crash in plain text. `Gateway` answers it."""
+        stack = super().build_middleware_stack()
+        return stack.app if isinstance(stack, ServerErrorMiddleware) else stack
+
     def openapi(self) -> dict[str, Any]:
         return self.openapi_schema or openapi.complete(super().openapi())
 
@@ -135,18 +145,30 @@ async def _lifespan(api: FastAPI) -> AsyncIterator[None]:
             prepare_server(settings)
             if settings.scheduler is None:
                 settings = settings.model_copy(update={"scheduler": stack.enter_context(local_pool())})
-        db = stack.enter_context(closing(Database(settings.database)))
+        db, draining = stack.enter_context(closing(Database(settings.database))), _watch_for_shutdown()
+        keyring, snapshots = _load_for_assignment(db, draining)
         pool = stack.enter_context(closing(Pool(settings)))
-        runtime, keyring = Runtime(settings, db, pool), Keyring(db)
-        assigner = Assigner(Snapshots(db), ExposureLog(db, settings), settings)
+        runtime = Runtime(settings, db, pool)
+        assigner = Assigner(snapshots, ExposureLog(db, settings), settings)
         state = api.state
         state.runtime, state.keyring, state.assigner = runtime, keyring, assigner
-        state.authenticate, state.draining = keyring.authenticate, _watch_for_shutdown()
+        state.authenticate, state.draining = keyring.authenticate, draining
         state.body_budget = BodyBudget(_LARGE_BODIES_AT_ONCE * settings.max_json_bytes)
         with _background(runtime, keyring, assigner.snapshots):
             gc.freeze()  # or every full collection would walk all the imported modules while requests wait
             yield
             await assigner.log.close()
+
+
+def _load_for_assignment(db: Database, draining: threading.Event) -> tuple[Keyring, Snapshots]:
+    """One process of several waits out an outage: uvicorn would stop them all if it failed to start."""
+    while True:
+        try:
+            return Keyring(db), Snapshots(db)
+        except Unavailable as error:
+            logger.warning("waiting for the database before serving: %s", error)
+            if multiprocessing.parent_process() is None or draining.wait(1):
+                raise
 
 
 @contextmanager

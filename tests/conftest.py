@@ -22,6 +22,7 @@ for name in [
     name for name in os.environ if name.startswith("MIXWELL_") and not name.startswith("MIXWELL_TEST_")
 ]:
     del os.environ[name]  # a developer's own settings must not reach the tests
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts compiles every module
 
 
 @pytest.fixture(scope="session")
@@ -63,7 +64,7 @@ def shared_servers(tmp_path_factory):
 
     def get(backend, request):
         if backend not in servers:
-            env = {"MIXWELL_RESULTS_REFRESH_SECONDS": "0"}
+            env = {"MIXWELL_WEBHOOK_NETWORKS": "127.0.0.0/8", "MIXWELL_RESULTS_REFRESH_SECONDS": "0"}
             if backend == "postgresql":
                 env["MIXWELL_DATABASE_URL"] = request.getfixturevalue("postgres").create_database()
             started = launch(tmp_path_factory.mktemp(backend), env=env, args=["--workers", "2"])

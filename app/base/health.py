@@ -38,12 +38,14 @@ class Readiness(Reply):
     workers: int
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def health() -> Health:
     """The process is alive."""
     return Health()
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses={503: {"model": Readiness, "description": "Not ready."}})
 async def readiness(request: Request, response: Response, strict: bool = False) -> Readiness:
     """200 while this process can assign, which needs neither the database nor the workers.

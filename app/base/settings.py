@@ -2,8 +2,10 @@
 
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
+from urllib.parse import quote, unquote
 
 from platformdirs import user_data_path
 from pydantic import (
@@ -109,7 +111,7 @@ class Settings(BaseSettings):
 
     @property
     def database(self) -> str:
-        return self.database_url or f"sqlite:///{self.data_dir / 'mixwell.db'}"
+        return self.database_url or f"sqlite:///{quote(str(_sqlite_file(self.data_dir)))}"
 
     @property
     def certificate(self) -> Path:
@@ -118,6 +120,16 @@ class Settings(BaseSettings):
     @property
     def file_limits(self) -> FileLimits:
         return FileLimits(self.max_upload_bytes, self.max_workbook_bytes, memory=self.reduce_memory_bytes)
+
+
+def _sqlite_file(folder: Path) -> Path:
+    """Release 0.1.0 read the path as a URL, and so cut it at a `?`. A database that it left there is kept."""
+    file = folder / "mixwell.db"
+    misplaced = Path(unquote(str(file).partition("?")[0]))
+    if misplaced != file and not file.exists():
+        with suppress(OSError), misplaced.open("rb") as found:
+            return misplaced if found.read(15) == b"SQLite format 3" else file
+    return file
 
 
 def load_settings() -> Settings:

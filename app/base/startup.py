@@ -42,7 +42,9 @@ def open_storage(settings: Settings | None = None) -> Iterator[Database]:
 def cannot_open(db: Database, error: Exception) -> Invalid:
     driver = getattr(error, "orig", None) or getattr(error.__cause__, "orig", error)
     cause = str(driver).partition("\n")[0]
-    address = db.engine.url.set(drivername=db.engine.dialect.name, query={}).render_as_string()
+    url = db.engine.url
+    hosts = url.host or ",".join(url.normalized_query.get("host", ())) or None
+    address = url.set(drivername=db.engine.dialect.name, host=hosts, query={}).render_as_string()
     return Invalid(
         f"The database {address} cannot be opened ({cause}): "
         "check MIXWELL_DATABASE_URL, and that the database is running."

@@ -44,6 +44,12 @@ def worker(
         str | None, typer.Option(help="This host's address; by default, the one that reaches the scheduler.")
     ] = None,
     workers: Workers = None,
+    port: Annotated[
+        int, typer.Option(min=0, max=65000, help="The first worker's port; the others follow. 0 takes any.")
+    ] = 0,
+    advertise: Annotated[
+        str | None, typer.Option(help="The host by which the scheduler reaches those ports, behind NAT.")
+    ] = None,
 ) -> None:
     """Run workers for the scheduler at MIXWELL_SCHEDULER. They need the API's data folder and database."""
     from app.base.jobs.supervisor import worker_nodes
@@ -53,9 +59,11 @@ def worker(
     settings = load_settings()
     if settings.scheduler is None:
         raise Invalid("MIXWELL_SCHEDULER is not set: set it to the scheduler's address, as tls://HOST:8786.")
+    if advertise and not port:
+        raise Invalid("--advertise needs --port, so that the ports can be forwarded: add it.")
     if host:
-        listen(host, 0).close()
-    run_nodes(settings, worker_nodes(settings.scheduler, host or "", workers))
+        listen(host, port).close()
+    run_nodes(settings, worker_nodes(settings.scheduler, host or "", workers, port, advertise or ""))
 
 
 def certs(

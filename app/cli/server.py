@@ -82,9 +82,26 @@ def _run_api(listener: socket.socket, processes: int) -> None:
         timeout_worker_healthcheck=60,
     )
     if processes > 1:
-        Multiprocess(config, sockets=[listener]).run()
-        return
-    server = uvicorn.Server(config)
-    server.run([listener])
-    if not server.started:
+        parent = _ApiProcesses(config, sockets=[listener])
+        parent.run()
+        started = parent.signalled
+    else:
+        server = uvicorn.Server(config)
+        server.run([listener])
+        started = server.started
+    if not started:
         raise Invalid("The API could not start: the log above has the cause.")
+
+
+class _ApiProcesses(Multiprocess):
+    signalled = False  # otherwise it stopped because a process failed to start
+
+    def handle_signals(self) -> None:
+        super().handle_signals()
+        self.signalled = self.should_exit.is_set()
+
+    def terminate_all(self) -> None:
+        # While any process holds the listener, the kernel accepts calls that nobody will answer.
+        for listener in self.sockets:
+            listener.close()
+        super().terminate_all()

@@ -1,35 +1,23 @@
 """Transactions on SQLite or PostgreSQL."""
 
 import logging
-import sqlite3
 import threading
 import time
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
-from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, func, make_url, select
+from sqlalchemy import Connection, Table, exc, func, select
 from sqlalchemy.dialects import postgresql, sqlite
 
-from mixwell.errors import Invalid, Unavailable
+from app.base.db.drivers import WAIT_SECONDS, may_pass, open_engine
+from mixwell.errors import Unavailable
 
 logger = logging.getLogger(__name__)
 
-_WAIT_SECONDS = 30
 _HUNG_SECONDS = 5
-_SQLITE_PRAGMAS = (
-    "journal_mode = WAL",
-    "synchronous = FULL",  # under WAL, NORMAL can lose a commit when the power fails
-    "foreign_keys = ON",
-    "cache_size = -32768",
-    "wal_autocheckpoint = 8192",
-    "journal_size_limit = 67108864",
-)
-# Without these, a host that vanishes holds its connections for many minutes.
-_POSTGRES_OPTIONS = {"connect_timeout": "3", "keepalives_idle": "10", "tcp_user_timeout": "15000"}
 
 
 class Database:
@@ -37,7 +25,7 @@ class Database:
 
     def __init__(self, url: str) -> None:
         self.url = url
-        self.engine, self._urgent = _create_engine(_parse(url)), _create_engine(_parse(url))
+        self.engine, self._urgent = open_engine(url), open_engine(url)
         self.is_sqlite = self.engine.dialect.name == "sqlite"
         self._write_lock = threading.Lock()
         self._urgent_since: dict[int, float] = {}
@@ -111,7 +99,7 @@ class Database:
         if not self.is_sqlite:
             yield
             return
-        if not self._write_lock.acquire(timeout=_WAIT_SECONDS):
+        if not self._write_lock.acquire(timeout=WAIT_SECONDS):
             raise Unavailable("The database is busy with a long write. Try again shortly.")
         try:
             yield
@@ -148,47 +136,9 @@ def _shared(url: str) -> Database:
 def _translate_errors() -> Iterator[None]:
     try:
         yield
-    except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
+    except (exc.DBAPIError, exc.TimeoutError) as error:
+        if isinstance(error, exc.DBAPIError) and not may_pass(error):
+            raise
         cause = str(getattr(error, "orig", error)).partition("\n")[0]
         logger.debug("database error", exc_info=True)
         raise Unavailable(f"The database cannot be used ({cause}). Try again shortly.") from error
-
-
-def _parse(url: str) -> URL:
-    problem = Invalid(
-        "MIXWELL_DATABASE_URL is not a database address: write postgresql://USER:PASSWORD@HOST/NAME "
-        "or sqlite:///PATH, or unset it."
-    )
-    try:
-        parsed = make_url(url)
-    except (exc.ArgumentError, ValueError):
-        raise problem from None
-    if parsed.get_backend_name() in ("postgres", "postgresql"):
-        return parsed.set(drivername="postgresql+psycopg", query={**_POSTGRES_OPTIONS, **parsed.query})
-    if parsed.drivername == "sqlite" and parsed.database not in (None, "", ":memory:"):
-        return parsed
-    raise problem
-
-
-def _create_engine(url: URL) -> Engine:
-    options: dict[str, Any] = {"pool_timeout": 10, "hide_parameters": True}
-    if url.drivername != "sqlite":
-        return create_engine(url, pool_size=5, max_overflow=15, pool_pre_ping=True, **options)
-    # With isolation_level None the driver begins no transaction of its own, so `read` and `write` can.
-    driver = {"timeout": _WAIT_SECONDS, "isolation_level": None}
-    engine = create_engine(
-        url, connect_args=driver, pool_size=5, max_overflow=60, pool_use_lifo=True, **options
-    )
-    event.listen(engine, "connect", _configure_sqlite)
-    return engine
-
-
-def _configure_sqlite(connection: Any, _record: object) -> None:
-    # Processes that turn a new file to WAL together are refused at once, without SQLite's usual wait.
-    for _ in range(100):
-        with suppress(sqlite3.OperationalError):
-            connection.execute("PRAGMA journal_mode = WAL")
-            break
-        time.sleep(0.01)
-    for pragma in _SQLITE_PRAGMAS:
-        connection.execute(f"PRAGMA {pragma}")

@@ -7,6 +7,7 @@ from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
+from app.base.db.drivers import require_utf8
 from app.base.db.engine import Database, serialize
 from mixwell.errors import Conflict
 
@@ -16,6 +17,7 @@ def migrate(db: Database) -> None:
     config.set_main_option("script_location", str(_folder()).replace("%", "%%"))
     known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
     with db.write() as conn:
+        require_utf8(conn)
         serialize(conn, "migrate")  # hosts may start together
         current = MigrationContext.configure(conn).get_current_revision()
         if current is not None and current not in known:

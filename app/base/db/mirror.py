@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Generic, TypeVar
 
 from sqlalchemy import Connection
+from sqlalchemy.exc import DBAPIError
 
 from app.base.db.engine import Database
 from mixwell.errors import Unavailable
@@ -46,7 +47,7 @@ class Mirror(Generic[T]):
             try:
                 with self._db.read(urgent=True) as conn:
                     self.items = self._load(conn, self.items)
-            except Unavailable as error:
+            except (Unavailable, DBAPIError) as error:
                 if not self._failed:
                     logger.warning("serving the last known %s: %s", self._topic, error)
                 self._failed = True

@@ -1,18 +1,24 @@
-"""One Dask scheduler or worker, as a process: its arguments are `scheduler|worker ADDRESS [HOST]`."""
+"""One Dask process. Its arguments are `scheduler ADDRESS`, or `worker ADDRESS HOST PORT ADVERTISED`."""
 
 import asyncio
+import logging
 import os
 import sys
 import threading
+import time
+from typing import Any
 
 import dask
 from distributed import Scheduler, Worker
-from distributed.comm.addressing import get_address_host
+from distributed.comm.addressing import get_address_host, unparse_host_port
+from distributed.comm.core import Comm, connect
 from distributed.utils import get_ip
 
 from app.base.jobs.tls import security
 from app.base.logs import configure_logging
 from app.base.settings import Settings, load_settings
+
+logger = logging.getLogger("app.pool")
 
 _CONFIG = {
     # Dask opens an HTTP listener even with no dashboard. It gets no routes, and loopback only.
@@ -31,23 +37,44 @@ _CONFIG = {
 }
 _LOOPBACK = "127.0.0.1:0"
 _WORKER_NICENESS = 10
+_REACH_SECONDS = 5
+
+
+class _CheckingScheduler(Scheduler):
+    """Admits only workers that it can connect to. Any other would take work and never hand back a result."""
+
+    async def add_worker(self, comm: Comm, **worker: Any) -> None:
+        try:
+            probe = await connect(worker["address"], _REACH_SECONDS, **self.connection_args)
+        except OSError:
+            message = (
+                f"The scheduler cannot reach the worker at {worker['address']}: open that port to it, "
+                "or set --host, --port or --advertise on `mixwell worker`."
+            )
+            logger.error(message)
+            await comm.write({"status": "error", "message": message, "time": time.time()})
+        else:
+            await probe.close()
+            await super().add_worker(comm, **worker)
 
 
 async def _run_scheduler(settings: Settings, address: str) -> None:
     tls = security(settings.certificate)
-    async with Scheduler(
+    async with _CheckingScheduler(
         host=address, security=tls, dashboard=False, dashboard_address=_LOOPBACK
     ) as scheduler:
         await scheduler.finished()
 
 
-async def _run_worker(settings: Settings, address: str, host: str) -> None:
+async def _run_worker(settings: Settings, address: str, host: str, port: str, advertised: str) -> None:
     if hasattr(os, "nice"):
         os.nice(_WORKER_NICENESS)  # on a shared machine, assignment comes first
     async with Worker(
         address,
         # Always a host: without one, Dask may probe a public address, and listens on every interface.
         host=host or get_ip(get_address_host(address)),
+        port=int(port),
+        contact_address=f"tls://{unparse_host_port(advertised, int(port))}" if advertised else None,
         protocol="tls",
         security=security(settings.certificate),
         nthreads=1,
@@ -64,13 +91,12 @@ def _exit_with_parent() -> None:
     os._exit(0)
 
 
-def main(role: str, address: str, host: str = "") -> None:
+def main(role: str, *args: str) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     settings = load_settings()
     configure_logging(settings.log_level)
     dask.config.set(_CONFIG)
-    work = _run_scheduler(settings, address) if role == "scheduler" else _run_worker(settings, address, host)
-    asyncio.run(work)
+    asyncio.run(_run_scheduler(settings, *args) if role == "scheduler" else _run_worker(settings, *args))
 
 
 if __name__ == "__main__":

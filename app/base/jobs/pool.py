@@ -32,6 +32,7 @@ MAX_ATTEMPTS = 3
 _MAX_WAITING = 24  # each holds one of the 40 threads that all routes share
 _START_SECONDS = 60
 _CONNECT_SECONDS = 2
+_FETCH_SECONDS = 60
 
 
 class WorkerDied(Exception):
@@ -108,7 +109,10 @@ class Pool:
         has_workers = partial(self._has_workers.wait, _START_SECONDS)
         for _ in range(MAX_ATTEMPTS):
             if not has_workers():
-                break
+                raise Unavailable(
+                    "No worker is in reach. Check that workers are running, and that the scheduler can reach "
+                    "their ports: their logs say if it cannot."
+                )
             try:
                 result: R = pickle.loads(self.submit(function, priority=10).result(has_workers))
                 return result
@@ -116,7 +120,7 @@ class Pool:
                 continue
             except PoolLost:
                 time.sleep(1)
-        raise Unavailable("No worker could do this. Check /readyz and the workers' memory, then try again.")
+        raise Unavailable("A worker died at every try. Check the workers' memory, then try again.")
 
     def _connect(self) -> "Client":
         from distributed import Client  # a second of importing that assignment need not wait for
@@ -144,9 +148,14 @@ class PoolTask:
         from distributed import KilledWorker
 
         while self._future.client.status == "running":
+            finished = self._future.status == "finished"
             try:
-                succeeded, value = self._future.result(timeout=1)
+                succeeded, value = self._future.result(timeout=_FETCH_SECONDS if finished else 1)
             except TimeoutError:
+                if finished:
+                    raise Unavailable(
+                        "A worker's result did not arrive. Check that the scheduler can reach its port."
+                    ) from None
                 if keep_waiting():
                     continue
                 break

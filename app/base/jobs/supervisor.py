@@ -26,10 +26,13 @@ def scheduler_node(address: str) -> Node:
     return ("scheduler", address)
 
 
-def worker_nodes(address: str, host: str, count: int | None) -> list[Node]:
-    """By default one worker for each core, up to 8."""
+def worker_nodes(
+    address: str, host: str, count: int | None, port: int = 0, advertised: str = ""
+) -> list[Node]:
+    """By default one worker for each core, up to 8. They listen on `port` and those after it, or on any."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return [("worker", address, host)] * (count or min(cores or 1, 8))
+    ports = [port and port + index for index in range(count or min(cores or 1, 8))]
+    return [("worker", address, host, str(port), advertised) for port in ports]
 
 
 @contextmanager

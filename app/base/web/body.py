@@ -4,6 +4,7 @@ import asyncio
 import json
 import math
 import re
+import zlib
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
@@ -22,6 +23,9 @@ _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 _FIRST_FIELD = re.compile(rb'\s*\{\s*"(\w+)"\s*:')
 _RECORDS = re.compile(rb"(\xef\xbb\xbf)?\s*\[")
 _PARSE_INLINE_BYTES = 64 * 1024
+_GZIP_START = b"\x1f\x8b"
+_GZIP_FORMAT = zlib.MAX_WBITS | 16
+_UNPACKED_CHUNK_BYTES = 256 * 1024
 
 
 @dataclass
@@ -39,6 +43,46 @@ class BodyBudget:
         self.free += size
 
 
+def decompressed(request: Request) -> Request:
+    """The request with its gzip encoding undone as it is read, so that limits apply to the unpacked size."""
+    if request.headers.get("content-encoding", "").lower() not in ("gzip", "x-gzip"):
+        return request
+    messages = _gunzip(request)
+
+    async def receive() -> Message:
+        return await anext(messages, None) or await request.receive()
+
+    return Request(request.scope, receive)
+
+
+async def _gunzip(request: Request) -> AsyncIterator[Message]:
+    def part(body: bytes, more: bool = True) -> Message:
+        return {"type": "http.request", "body": body, "more_body": more}
+
+    inflater, packed = zlib.decompressobj(_GZIP_FORMAT), None
+    async for data in request.stream():
+        if packed is None and data:  # a proxy may have unpacked the body and left its label
+            packed = _GZIP_START.startswith(data[:2])
+        if data and not packed:
+            yield part(data)
+        while packed:
+            if inflater.eof and data:  # gzip files can be joined end to end
+                inflater = zlib.decompressobj(_GZIP_FORMAT)
+            try:
+                unpacked = inflater.decompress(data, _UNPACKED_CHUNK_BYTES)
+            except zlib.error:
+                raise Invalid("The body's gzip is damaged. Send it again.") from None
+            data = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
+            if unpacked:
+                yield part(unpacked)
+            elif not data:
+                break
+            await asyncio.sleep(0)  # little input can unpack to much, and other requests must get their turn
+    if packed and not inflater.eof:
+        raise Invalid("The body's gzip ends early, so it is cut short. Send it again.")
+    yield part(b"", more=False)
+
+
 async def limited(request: Request, limit: int, what: str, remedy: str) -> AsyncIterator[bytes]:
     """The body's chunks. One that declares or turns out to have more than `limit` bytes is refused."""
     too_large = TooLarge(f"{what} is over the limit of {limit:,} bytes. {remedy}")
@@ -54,6 +98,8 @@ async def limited(request: Request, limit: int, what: str, remedy: str) -> Async
 
 async def read_body(request: Request) -> bytes:
     """A JSON body's bytes, which count against the process's budget until the request ends."""
+    if (encoding := request.headers.get("content-encoding", "").lower()) in ("br", "deflate", "zstd"):
+        raise Invalid(f"The body is compressed with {encoding}. Send it plain, or with gzip.")
     budget: BodyBudget = request.app.state.body_budget
     cleanup: AsyncExitStack = request.state.cleanup
     limit = request.app.state.runtime.settings.max_json_bytes

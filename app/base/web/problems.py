@@ -89,7 +89,8 @@ HANDLED = (errors.MixwellError, RequestValidationError, HTTPException, ClientDis
 def _from_router(request: Request, error: HTTPException) -> Response:
     detail = str(error.detail)
     if error.status_code in (404, 405):
-        detail = f"There is no {request.method} {request.scope['path'][:200]}. The calls are listed at /docs."
+        path, prefix = request.scope["path"][:200], request.scope.get("root_path", "")
+        detail = f"There is no {request.method} {path}. The calls are listed at {prefix}/docs."
     response = problem(error.status_code, detail)
     response.headers.update(error.headers or {})
     return response

@@ -16,7 +16,7 @@ from starlette.datastructures import Headers
 from app.base.privacy import redact, sees_ids
 from app.base.roles import Principal, Role
 from app.base.runtime import Runtime
-from app.base.web.body import parse_body, read_body
+from app.base.web.body import decompressed, parse_body, read_body
 from mixwell.errors import Invalid, Unauthenticated
 
 Authenticate = Callable[[str], Awaitable[Principal]]
@@ -46,6 +46,7 @@ class Route(APIRoute):
             request.state.principal = await self._authenticate(request)
             request.state.principal.require(role)
             self._check_address(request)
+            request = decompressed(request)
             async with AsyncExitStack() as request.state.cleanup:
                 if not self.body_field and "requestBody" not in (self.openapi_extra or {}):
                     await _refuse_body(request)

@@ -1,5 +1,6 @@
 """Where a webhook may point: at public addresses, and at networks that the operator has allowed."""
 
+import re
 import socket
 from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
@@ -47,7 +48,8 @@ def check_address(url: str, settings: Settings) -> list[Address]:
 def parse_url(url: str) -> httpx.URL:
     try:
         parsed = httpx.URL(url.strip())
-        if parsed.scheme in ("http", "https") and parsed.host and 0 <= (parsed.port or 0) < 2**16:
+        named = re.fullmatch(rb"[\w.:-]+", parsed.raw_host)
+        if parsed.scheme in ("http", "https") and named and 0 <= (parsed.port or 0) < 2**16:
             return parsed
     except (httpx.InvalidURL, ValueError):
         pass

@@ -15,7 +15,7 @@ EVERYONE = {"assign", "read", "analyst", "admin"}
 
 def allowed(method, path):
     """The table of roles in the manual, as rules that do not read the routes' own declarations."""
-    if path.startswith(("/v1/keys", "/v1/erasures")) or path.endswith("/log"):
+    if path.startswith(("/v1/keys", "/v1/erasures", "/v1/webhooks")) or path.endswith("/log"):
         return {"admin"}
     if (method, path) == ("delete", "/v1/events"):
         return {"admin"}

@@ -1,4 +1,5 @@
 import asyncio
+import gzip
 import json
 import socket
 from urllib.parse import urlsplit
@@ -8,7 +9,17 @@ import pytest
 
 from app.base.web.gateway import Gateway
 from app.base.web.problems import problem
-from tests.support.api import ARMS, assign, eventually, make_design, make_experiment, ok, refused, unique
+from tests.support.api import (
+    ARMS,
+    ROWS,
+    assign,
+    eventually,
+    make_design,
+    make_experiment,
+    ok,
+    refused,
+    unique,
+)
 
 
 def nested(depth):
@@ -130,3 +141,28 @@ def test_a_problem_has_a_code(sqlite_server, sqlite_api):
         assert stranger.get("/v1/jobs").json()["code"] == "unauthenticated"
     codes = [sqlite_api.get(f"/v1/{path}").json()["code"] for path in ("jobs/x", "nothing", "jobs?limit=0")]
     assert codes == ["not_found", "not_found", "invalid"]
+
+
+def test_probes_answer_head(sqlite_api):
+    replies = [sqlite_api.head(path) for path in ("/healthz", "/readyz")]
+    assert [(reply.status_code, reply.content) for reply in replies] == [(200, b"")] * 2
+
+
+def test_a_gzipped_body_means_what_the_plain_one_does(sqlite_api):
+    def post(path, body, pack=gzip.compress):
+        content = pack(body if isinstance(body, bytes) else json.dumps(body).encode())
+        return sqlite_api.post(path, content=content, headers={"Content-Encoding": "gzip"})
+
+    key, units = make_experiment(sqlite_api), [f"video-{n}" for n in range(5000)]
+    path, call = f"/v1/experiments/{key}", {"cluster_id": "s", "unit_ids": units, "log": False}
+    plain = ok(sqlite_api.post(f"{path}/assign", json=call))
+    for pack in (gzip.compress, lambda raw: gzip.compress(raw[:9]) + gzip.compress(raw[9:]), bytes):
+        assert ok(post(f"{path}/assign", call, pack)) == plain
+    outcomes = [{"cluster_id": "s", "unit_id": unit, "metrics": {"y": 1}} for unit in units]
+    assert ok(post(f"{path}/outcomes", {"outcomes": outcomes}))["accepted"] == 5000
+    assert ok(post("/v1/datasets", ROWS.encode()), 201)["rows"] == 90
+
+    refused(post("/v1/designs", b" " * (2**25 + 1)), 413, "MIXWELL_MAX_JSON_BYTES")
+    refused(post("/v1/datasets", ROWS.encode(), lambda raw: gzip.compress(raw)[:-9]), 422, "cut short")
+    refused(post(f"{path}/assign", call, lambda raw: gzip.compress(raw)[:20] + raw), 422, "damaged")
+    refused(sqlite_api.post("/v1/designs", content=b"?", headers={"Content-Encoding": "br"}), 422, "gzip")

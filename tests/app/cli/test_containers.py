@@ -1,7 +1,9 @@
 """The Compose file, with each service's command and environment run as a local process. No image is built."""
 
 import json
+import os
 import re
+import shutil
 import subprocess
 import sys
 from contextlib import ExitStack, suppress
@@ -10,9 +12,11 @@ from pathlib import Path
 import httpx
 import yaml
 
+from app.base.settings import Settings
 from benchmarks.postgres import free_port
 from tests.support.api import assign, eventually, make_experiment, ok, run_job
 from tests.support.command import mixwell, running
+from tests.support.needs import missing
 
 ROOT = Path(__file__).parents[3]
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
@@ -27,6 +31,25 @@ def test_only_the_api_is_published_and_no_secret_has_a_default():
     assert len(secrets) > len(SERVICES)
     assert all(re.fullmatch(r"\$\{\w+:\?.+\}", value) for value in secrets)
     assert re.findall(r"^USER (\d+)", DOCKERFILE, re.MULTILINE) == ["10001"]
+
+
+def test_compose_passes_every_setting_to_every_service(tmp_path):
+    if not (shutil.which("docker-compose") or shutil.which("docker")):
+        missing("Docker Compose is not installed")
+    compose = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
+    own = {"data_dir", "database_url", "scheduler", "tls_file"}  # these name the containers' own parts
+    settings = {f"MIXWELL_{name.upper()}": f"my {name}" for name in Settings.model_fields.keys() - own}
+    in_shell = {"POSTGRES_PASSWORD": KEY, "MIXWELL_RETENTION_DAYS": settings["MIXWELL_RETENTION_DAYS"]}
+    in_file = settings.keys() - in_shell.keys()
+    (tmp_path / ".env").write_text("".join(f"{name}={settings[name]}\n" for name in in_file))
+    shutil.copy(ROOT / "docker-compose.yml", tmp_path)
+    command = [*compose, "config", "--format", "json"]
+    services = json.loads(subprocess.check_output(command, cwd=tmp_path, env=os.environ | in_shell))[
+        "services"
+    ]
+    assert services["api"]["environment"].items() >= settings.items()
+    del settings["MIXWELL_ADMIN_KEY"]
+    assert all(services[name]["environment"].items() >= settings.items() for name in ("worker", "scheduler"))
 
 
 def test_the_services_run_a_job_together(postgres, tmp_path):
@@ -47,7 +70,7 @@ def test_the_services_run_a_job_together(postgres, tmp_path):
 
     def service(name):
         command, *args = SERVICES[name]["command"]
-        env = {variable: here(value) for variable, value in SERVICES[name]["environment"].items()}
+        env = {variable: here(value) for variable, value in SERVICES[name]["environment"].items() if value}
         args = ["127.0.0.1" if arg in SERVICES else here(arg) for arg in args]
         return [command, *args], env | {"MIXWELL_DATA_DIR": tmp_path}
 

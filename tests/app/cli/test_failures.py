@@ -2,6 +2,7 @@
 
 import itertools
 import resource
+import socket
 import sqlite3
 import time
 from collections import Counter
@@ -12,9 +13,8 @@ import httpx
 import psutil
 import pytest
 
-from app.base.jobs.tls import ensure_certificate
 from app.cli.launch import launch
-from benchmarks.postgres import free_port, private_postgres
+from benchmarks.postgres import private_postgres
 from tests.support.api import (
     assign,
     eventually,
@@ -26,6 +26,7 @@ from tests.support.api import (
     run_job,
     wait_for,
 )
+from tests.support.servers import without_pool
 
 TUNING = {
     "model": {"arms": ["a", "b"], "beta": [0, 1], "delta": [[0.1], [0.3]], "sigma2": 1, "tau2": 0.3},
@@ -34,14 +35,6 @@ TUNING = {
     "replications": 3000,
     "seed": 1,
 }
-
-
-def without_pool(folder, url=None, args=(), **settings):
-    """A server whose scheduler is not there: assignment must not need one."""
-    ensure_certificate(folder / "pool.pem")
-    env = {"MIXWELL_SCHEDULER": f"127.0.0.1:{free_port()}", "MIXWELL_DATABASE_URL": url or ""}
-    env |= {f"MIXWELL_{name.upper()}": str(value) for name, value in settings.items()}
-    return launch(folder, env=env, args=args, pool=False)
 
 
 def under_load(server, key, disturb):
@@ -113,19 +106,11 @@ def test_assignment_outlasts_a_stopped_database_and_logging_comes_back(postgres_
         eventually(lambda: assign(api, key, "thawed", ["v"])["logged"])
 
 
-@contextmanager
 def frozen(postgres):
     """Its sockets stay open, and nothing answers."""
     main = psutil.Process(int((postgres.folder / "data" / "postmaster.pid").read_text().split()[0]))
     main.suspend()
-    processes = [main, *main.children()]
-    try:
-        for process in processes:
-            process.suspend()
-        yield
-    finally:
-        for process in processes:
-            process.resume()
+    return suspended(main, *main.children())
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="only Linux can limit another process's files")
@@ -178,6 +163,57 @@ def test_changes_reach_every_process_on_every_host(postgres, tmp_path):
         children = psutil.Process(second.process.pid).children()
         second.process.kill()
         eventually(lambda: not any(map(alive, children)))
+
+
+def test_two_processes_outlast_the_death_of_one_in_an_outage_and_drain_cleanly(postgres_programs, tmp_path):
+    def api_processes():
+        return {child for child in parent.children() if "--multiprocessing-fork" in child.cmdline()}
+
+    def refuses_calls():
+        try:
+            socket.create_connection(address, timeout=60).close()
+        except ConnectionRefusedError:
+            return True
+
+    with (
+        private_postgres(postgres_programs) as postgres,
+        without_pool(tmp_path, postgres.url(), ["--processes", "2"], refresh_seconds=0.1) as server,
+        server.client() as api,
+    ):
+        api.headers["Connection"] = "close"
+        parent, key = psutil.Process(server.process.pid), make_experiment(api)
+        address, (doomed, spared) = ("127.0.0.1", api.base_url.port), api_processes()
+        with suspended(doomed):  # so that the other answers, and is known to hold the experiment
+            eventually(lambda: assign(api, key, "s", ["v"], log=False)["enrolled"])
+            arms = assign(api, key, "s", ["v"], log=False)["assignments"]
+        postgres.stop()
+        doomed.kill()
+        eventually(lambda: "waiting for the database" in server.log.read_text())
+        assert [assign(api, key, "s", ["v"])["assignments"] for _ in range(5)] == [arms] * 5
+        postgres.start()
+        with suspended(spared):
+            ok(api.get(f"/v1/experiments/{key}/snapshot"))
+
+        with socket.create_connection(address, timeout=60) as slow:
+            head = f"POST /v1/keys HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {server.admin_key}\r\n"
+            slow.sendall(f"{head}Content-Length: 16\r\nExpect: 100-continue\r\n\r\n".encode())
+            assert slow.recv(4096).startswith(b"HTTP/1.1 100")
+            server.process.terminate()
+            eventually(refuses_calls)
+            slow.sendall(b'{"role": "read"}')
+            assert slow.recv(4096).startswith(b"HTTP/1.1 201"), "it was still draining when it refused"
+        assert server.process.wait(60) == 0
+
+
+@contextmanager
+def suspended(*processes):
+    try:
+        for process in processes:
+            process.suspend()
+        yield
+    finally:
+        for process in processes:
+            process.resume()
 
 
 def alive(process):
