@@ -15,6 +15,7 @@ from mixwell.method.design.library import Library
 from mixwell.method.estimation.results import SampleRatio, SizeProfile
 from mixwell.method.estimation.sample import Block
 from mixwell.method.estimation.sums import Sums
+from mixwell.method.estimation.totals import ClusterTotals
 
 MAX_BINS = 500
 BINS_PER_DOUBLING = 8
@@ -38,6 +39,7 @@ class AssignmentCounts(Sums):
     pairs: Floats  # (A, A) Σ counts countsᵀ
     row_clusters: Floats | None  # (K,) where rows were logged
     row_units: Floats | None  # (K,)
+    totals: ClusterTotals | None = None  # of units
 
     @classmethod
     def of(cls, block: Block, rows: int = 0) -> Self:
@@ -50,6 +52,7 @@ class AssignmentCounts(Sums):
             block.counts @ block.counts.T,
             None if row is None else np.bincount(row, minlength=rows).astype(np.float64),
             None if row is None else np.bincount(row, block.sizes, rows).astype(np.float64),
+            ClusterTotals.of(block, block.sizes, rows),
         )
 
     @property

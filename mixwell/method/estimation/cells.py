@@ -43,6 +43,15 @@ class Measure:
             values,
         )
 
+    def divided(self, unit: float) -> "Measure":
+        within, values = None, None if self.values is None else self.values / unit
+        if self.within is not None:
+            within = self.within.copy()
+            within[0] /= unit
+            within[:, 0] /= unit
+        centre, total, m2 = self.centre / unit, self.total / unit, self.m2 / unit / unit
+        return replace(self, centre=centre, total=total, m2=m2, within=within, values=values)
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -114,6 +123,24 @@ def reorder(table: CellTable, arms: tuple[str, ...]) -> CellTable:
         return table
     places = np.array([arms.index(arm) for arm in table.arms])
     return replace(table, arms=arms, parts=tuple(_Reordered(part, places) for part in table.parts))
+
+
+@dataclass(frozen=True)
+class _Rescaled:
+    part: Part
+    units: Mapping[str, float]
+
+    def load(self, metrics: Sequence[str], segment: str | None = None) -> Cells:
+        cells = self.part.load(metrics, segment)
+        scaled = {
+            name: cells.metrics[name].divided(self.units[name]) for name in metrics if name in self.units
+        }
+        return replace(cells, metrics={**cells.metrics, **scaled})
+
+
+def rescale(table: CellTable, units: Mapping[str, float]) -> CellTable:
+    """The same table, with some metrics' outcomes as multiples of these units."""
+    return replace(table, parts=tuple(_Rescaled(part, units) for part in table.parts)) if units else table
 
 
 def table_of_cells(

@@ -5,7 +5,7 @@ cluster-robust covariance from the residuals of the model without the terms: wit
 residuals it rejects far too often when cluster sizes are skewed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -38,9 +38,12 @@ class ResidualSums(Sums):
 
     @classmethod
     def of(
-        cls, block: Block, metric: str, sample: Sample, residuals: list[Floats], weights: Floats | None = None
+        cls, block: Block, m2: Floats, sample: Sample, residuals: list[Floats], weights: Floats | None = None
     ) -> Self:
-        """From each arm's (..., C) residual sums. `weights` (..., J) count the clusters of a bootstrap."""
+        """From the (C,) squares within cells and each arm's (..., C) residual sums.
+
+        `weights` (..., J) count the clusters of a bootstrap.
+        """
 
         def over_cells(values: Floats) -> Floats:
             return np.asarray(
@@ -52,11 +55,22 @@ class ResidualSums(Sums):
 
         n, r = np.concatenate([arm.n for arm in sample.arms]), np.concatenate(residuals, axis=-1)
         floor, sizes = np.maximum(n, 1), sample.observed
-        within = over_cells(block.source.metrics[metric].m2[block.order])
+        within = over_cells(m2)
         squares = within + over_cells(r * r / floor)
         totals = block.by_cluster(r) if r.ndim == 1 else sample.by_cluster(residuals).sum(axis=-2)
         products, pairs = over_clusters(totals**2) - squares, over_clusters(sizes * (sizes - 1))
         return cls(over_clusters(sizes), squares, within, over_cells(floor - 1), products, pairs)
+
+    def bounded(self, indicators: bool) -> Self:
+        """With the variance within cells held to that between them, if text covariates explain part of it."""
+        if not indicators:
+            return self
+        excess = self.within - most_within(
+            self.squares - self.within, self.within, self.units, self.within_df
+        )
+        return replace(
+            self, squares=self.squares - excess, within=self.within - excess, products=self.products + excess
+        )
 
     def components(self) -> tuple[Floats, Floats]:
         """σ² and τ². If no cluster has two outcomes they cannot be told apart, and σ² holds both."""
@@ -75,6 +89,11 @@ class ResidualSums(Sums):
         if sigma2 + tau2 <= rounding**2:
             return VarianceComponents(0.0, 0.0, unavailable="The outcome does not vary around the model.")
         return VarianceComponents(sigma2, tau2, tau2 / (sigma2 + tau2))
+
+
+def most_within(between: Floats, within: Floats, units: Floats, within_df: Floats) -> Floats:
+    """The squares within cells, at most those that the squares between them imply if τ² is zero."""
+    return np.asarray(np.minimum(within, between * within_df / np.maximum(units - within_df, 1)))
 
 
 def direct_targets(assigned: AssignmentCounts, basis: Floats) -> Floats:

@@ -76,8 +76,14 @@ class Fit:
         pooled = (self.shared.mT @ moments).sum(axis=-3, keepdims=True)
         return np.asarray(self.own @ (self.own.mT @ moments) + self.shared @ pooled)
 
+    def padded(self, targets: Floats) -> Floats:
+        """(..., A, d) targets, with a zero for each covariate: its mean over all units."""
+        missing = self.own.shape[-2] - targets.shape[-1]
+        return np.concatenate([targets, np.zeros((*targets.shape[:-1], missing))], -1) if missing else targets
+
     def estimable(self, targets: Floats) -> tuple[Bools, Bools]:
         """Whether the data identify each arm's mean at (..., A, d) targets, and its contrast with control."""
+        targets = self.padded(targets)
         seen, blind = self.gram.n > 0, np.vecmat(targets, self.null)
         if self.coupled:
             means = seen & (_norm(blind) <= SPAN_TOLERANCE)

@@ -35,6 +35,7 @@ def sandwich_sums(
     sample: Sample, fit: Fit, targets: Sequence[Floats], variance: Variance
 ) -> list[SandwichSums]:
     """One summary for each (..., A, d) set of targets: the regressors at which each arm's mean is taken."""
+    targets = [fit.padded(target) for target in targets]
     if fit.coupled:
         hat = HatBlocks.of(sample, fit)
         residuals = hat.adjusted_residuals(variance)
@@ -54,9 +55,7 @@ def adjusted_residuals(sample: Sample, fit: Fit) -> list[Floats]:
 def estimate_contrasts(fit: Fit, sandwich: SandwichSums, targets: Floats) -> Estimates:
     """Estimates from the merged passes."""
     estimate = contrasts(fit, targets)
-    variances = covariance(fit, sandwich)
-    own = np.diagonal(variances, axis1=-2, axis2=-1)
-    variance = np.maximum(own[..., 1:] + own[..., :1] - 2 * variances[..., 1:, 0], 0)
+    variance = contrast_variances(covariance(fit, sandwich))
     known = np.isfinite(estimate) & (sandwich.exact_fits == 0) & np.isfinite(variance)
     most = np.maximum(fit.gram.clusters[..., None] - 1, 1)
     df = most if sandwich.freedom is None else np.minimum(sandwich.freedom.degrees(), most)
@@ -66,13 +65,19 @@ def estimate_contrasts(fit: Fit, sandwich: SandwichSums, targets: Floats) -> Est
 
 def contrasts(fit: Fit, targets: Floats) -> Floats:
     """(..., A - 1) each arm's mean at its target less control's, or NaN where that is not identified."""
-    means = np.vecdot(targets, fit.coefficients)
+    means = np.vecdot(fit.padded(targets), fit.coefficients)
     return np.where(fit.estimable(targets)[1], means[..., 1:] - means[..., :1], np.nan)
 
 
 def covariance(fit: Fit, sandwich: SandwichSums) -> Floats:
     """(..., A, A) of the arms' means."""
     return sandwich.meat if sandwich.freedom is not None else sandwich.meat * hc1_factor(fit)[..., None, None]
+
+
+def contrast_variances(means: Floats) -> Floats:
+    """(..., A - 1) of each arm's mean less control's, from the (..., A, A) covariance of the means."""
+    own = np.diagonal(means, axis1=-2, axis2=-1)
+    return np.asarray(np.maximum(own[..., 1:] + own[..., :1] - 2 * means[..., 1:, 0], 0))
 
 
 def hc1_factor(fit: Fit) -> Floats:

@@ -11,11 +11,13 @@ from mixwell.method.estimation.cells import CellTable, Part
 from mixwell.method.estimation.diagnostics import ResidualSums
 from mixwell.method.estimation.fit import Fit, Gram, solve
 from mixwell.method.estimation.kernel import adjusted_residuals
+from mixwell.method.estimation.linearise import find_views
 from mixwell.method.estimation.options import MAX_COEFFICIENTS, EstimationOptions, check_metrics
-from mixwell.method.estimation.passes import WHOLE, Key, Passes, sum_for_fit
+from mixwell.method.estimation.passes import WHOLE, Key, Passes, Views, sum_for_fit
 from mixwell.method.estimation.sample import Block, blocks
 from mixwell.method.estimation.slopes import FEWER_SLOPES, FULL, Slopes
 from mixwell.method.estimation.sums import Sums, merge
+from mixwell.method.estimation.views import PLAIN, View
 from mixwell.method.runner import ProgressRange, Runner
 
 MAX_CLUSTERS = 50_000
@@ -37,6 +39,7 @@ class FittedModel:
     size_histogram: Ints  # (H, 2) assigned units per cluster, and how many clusters had that many
     fit: Fit
     covariance: Floats  # (A, d, A, d) CR2, of the fit's coefficients
+    view: View = PLAIN  # a ratio's, a quantile's or an adjusted mean's
 
     @property
     def clusters(self) -> int:
@@ -50,6 +53,7 @@ class FittedModel:
         """
         gaps = exposure - np.eye(len(self.arms))
         targets = np.where(np.abs(gaps) < 1e-12, 0, gaps) @ self.slopes.basis(len(self.arms))
+        targets = self.fit.padded(targets)
         means = np.vecdot(targets, self.fit.coefficients)
         own = np.vecdot(targets, np.matvec(np.einsum("mimj->mij", self.covariance), targets))
         cross = np.vecdot(targets, np.matvec(self.covariance[:, :, 0], targets[..., :1, :]))
@@ -64,8 +68,18 @@ class _ModelErrorSums(Sums):
 
 
 def fit_model(table: CellTable, metric: str, slopes: Slopes = FULL, *, runner: Runner) -> FittedModel:
-    """Fit the working model in two passes, with progress from 0 to 1."""
+    """Fit the working model, with progress from 0 to 1.
+
+    For a ratio or a quantile it is the model of the linearised outcome; with covariates, of what they leave.
+    """
     check_metrics(table, [metric], "pilot.metric")
+    if table.definition(metric).per == "cluster":
+        raise Invalid(
+            f"{metric!r} is a metric per cluster. Tuning weighs bias against noise in a metric per unit, and "
+            "a metric per cluster is best measured by a cluster-uniform design. Use that design, or tune on "
+            "a metric per unit.",
+            "pilot.metric",
+        )
     basis, passes = slopes.basis(len(table.arms)), Passes(table, (metric,), EstimationOptions(slopes=slopes))
     if basis.size > MAX_COEFFICIENTS:
         raise Invalid(
@@ -73,7 +87,9 @@ def fit_model(table: CellTable, metric: str, slopes: Slopes = FULL, *, runner: R
             "slopes",
             FEWER_SLOPES,
         )
-    first_pass = passes.run(ProgressRange(runner, 0, 0.4), sum_for_fit, count=True)
+    views = find_views(passes, ProgressRange(runner, 0, 0.1))
+    view = views.get((WHOLE, metric), Views()).lm
+    first_pass = passes.run(ProgressRange(runner, 0.1, 0.4), partial(sum_for_fit, views), count=True)
     sums = first_pass.metrics[WHOLE, metric]
     fit = solve(sums.lm or sums.dm, slopes)
     if (empty := np.flatnonzero(fit.gram.n == 0)).size:
@@ -82,8 +98,13 @@ def fit_model(table: CellTable, metric: str, slopes: Slopes = FULL, *, runner: R
             "Use a pilot that measures it in every arm.",
             "pilot",
         )
+    for m, reason in view.refused.items():
+        raise Invalid(f"The pilot cannot estimate {metric!r} in the arm {table.arms[m]!r}. {reason}", "pilot")
+    if sums.unit != 1:
+        raise Invalid(f"The metric {metric!r} has values too small to square. Rescale it.", "pilot.metric")
+    basis = fit.padded(basis)
     error_sums = passes.run(
-        ProgressRange(runner, 0.4, 1), partial(_sum_for_errors, fit), entries=basis.size**2
+        ProgressRange(runner, 0.4, 1), partial(_sum_for_errors, view, fit), entries=basis.size**2
     ).metrics[WHOLE, metric]
     if slopes.sharing == "shrunk" and fit.penalty is not None:
         slopes = replace(slopes, penalty=float(fit.penalty))
@@ -92,16 +113,26 @@ def fit_model(table: CellTable, metric: str, slopes: Slopes = FULL, *, runner: R
     covariance = fit.apply(half.T.reshape(*basis.shape, -1)).reshape(*basis.shape, *basis.shape)
     steps = np.broadcast_to(_steps(basis)[:, None], (len(basis) - 1, *basis.shape))
     beta, delta = beta_delta(fit, fit.coefficients, slopes)
-    sigma2, tau2 = map(float, error_sums.residuals.components())
+    sigma2, tau2 = map(float, error_sums.residuals.bounded(view.indicators).components())
     identified, histogram = fit.estimable(steps)[0].T, first_pass.assigned[WHOLE].histogram
     return FittedModel(
-        table.arms, slopes, beta + sums.centre, delta, sigma2, tau2, identified, histogram, fit, covariance
+        table.arms,
+        slopes,
+        beta + sums.centre,
+        delta,
+        sigma2,
+        tau2,
+        identified,
+        histogram,
+        fit,
+        covariance,
+        view,
     )
 
 
 def beta_delta(fit: Fit, coefficients: Floats, slopes: Slopes) -> tuple[Floats, Floats]:
     """(..., A) β, less the outcomes' centre, and (..., A, A - 1) δ from (..., A, d) coefficients."""
-    basis = slopes.basis(coefficients.shape[-2])
+    basis = fit.padded(slopes.basis(coefficients.shape[-2]))
     steps = _steps(basis)
     if not fit.coupled and fit.null.any():
         # What the data cannot tell from the intercept goes to the intercept, not to a slope.
@@ -116,10 +147,12 @@ def _steps(basis: Floats) -> Floats:
     return basis[1:] - basis[:1]
 
 
-def _sum_for_errors(fit: Fit, options: EstimationOptions, key: Key, block: Block) -> _ModelErrorSums:
-    sample = block.sample(key[1])
+def _sum_for_errors(
+    view: View, fit: Fit, options: EstimationOptions, key: Key, block: Block
+) -> _ModelErrorSums:
+    sample, within = view.sample(block, key[1]), view.within(block, key[1], fit.coefficients)
     scores = [arm.x * r for arm, r in zip(sample.arms, adjusted_residuals(sample, fit), strict=True)]
-    residuals = ResidualSums.of(block, key[1], sample, sample.residuals(fit.coefficients))
+    residuals = ResidualSums.of(block, within, sample, sample.residuals(fit.coefficients))
     return _ModelErrorSums(residuals, sample.outer(scores))
 
 
@@ -153,7 +186,7 @@ def _resample(parts: tuple[Part, ...], metric: str, model: FittedModel, seed: in
     basis = model.slopes.basis(len(model.arms))
     loaded = [block for part in parts for block in blocks(part.load([metric]), basis)]
     clusters = sum(len(block.sizes) for block in loaded)
-    size = max(1, BATCH_ENTRIES // (clusters * basis.size))
+    size = max(1, BATCH_ENTRIES // (clusters * model.fit.coefficients.size))
 
     def counts(draw: int) -> Floats:
         picks = np.random.default_rng([seed, draw]).integers(clusters, size=clusters)
@@ -168,13 +201,19 @@ def _resample(parts: tuple[Part, ...], metric: str, model: FittedModel, seed: in
 def refit_weighted(loaded: list[Block], metric: str, model: FittedModel, weights: Floats) -> Refits:
     """Refit with each cluster of the blocks counted (B, J) times."""
     edges = np.cumsum([len(block.sizes) for block in loaded])[:-1]
-    samples = [block.sample(metric) for block in loaded]
+    samples = [model.view.sample(block, metric) for block in loaded]
     batches = list(zip(loaded, samples, np.split(weights, edges, axis=1), strict=True))
     fit = solve(merge(Gram.of(sample.weighted(w)) for _, sample, w in batches), model.slopes)
     residuals = merge(
-        ResidualSums.of(block, metric, sample, sample.residuals(fit.coefficients), w)
+        ResidualSums.of(
+            block,
+            model.view.within(block, metric, model.fit.coefficients),
+            sample,
+            sample.residuals(fit.coefficients),
+            w,
+        )
         for block, sample, w in batches
-    )
+    ).bounded(model.view.indicators)
     beta, delta = beta_delta(fit, fit.coefficients, model.slopes)
     return Refits(beta + _centre(model), delta, *residuals.components(), np.all(fit.gram.n > 0, axis=-1))
 

@@ -1,31 +1,44 @@
 """Plain words wherever a figure of an analysis could mislead."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from mixwell.method.estimation.kernel import estimate_contrasts
+from mixwell.method.arrays import Floats
+from mixwell.method.estimation.moments import UNLIKELY
 from mixwell.method.estimation.options import EstimationOptions
-from mixwell.method.estimation.passes import mean_regressors
+from mixwell.method.estimation.passes import Views, mean_regressors
 from mixwell.method.estimation.report import GroupFindings
-from mixwell.method.estimation.results import MetricResult, SampleRatio
+from mixwell.method.estimation.results import Checks, MetricResult
+from mixwell.method.metric import Metric
 from mixwell.method.notice import Notice
 
 NAMED = 4
 FAR = 3  # standard deviations of the shares that were seen
 FEW_CLUSTERS = 10
 FEW_EFFECTIVE = 30
-UNLIKELY = 0.01
 
 
-def design_notices(arms: Sequence[str], ratio: SampleRatio) -> Iterator[Notice]:
+def design_notices(arms: Sequence[str], checks: Checks) -> Iterator[Notice]:
+    ratio, size = checks.sample_ratio, checks.cluster_size
     if ratio.passed is False:
         yield Notice(
             "sample_ratio",
             "The arms did not get the units that they should have. Units may be lost, logged twice or "
             "assigned by another design, which can bias every effect: find the cause first.",
+        )
+    if size.passed is False:
+        units = dict(zip(arms, size.units_per_cluster, strict=True))
+        sizes = _list(f"{units[arm]:.3g} in {arm!r}" for arm in (arms[0], *size.arms))
+        yield Notice(
+            "cluster_size",
+            f"The number of units in a cluster depends on the arm: {sizes}. An arm that ends clusters early "
+            "keeps different units, so a metric per unit can improve while the arm does harm. Judge it by a "
+            "metric per cluster.",
+            arm=_only(size.arms),
         )
     if empty := [arm for arm, units in zip(arms, ratio.units, strict=True) if not units]:
         yield Notice("empty_arm", f"No unit was assigned to {_list(map(repr, empty))}.", arm=_only(empty))
@@ -41,15 +54,52 @@ def mismatch_notices(mismatches: int) -> Iterator[Notice]:
 
 
 def metric_notices(
-    metric: str, result: MetricResult, whole: GroupFindings, options: EstimationOptions
+    metric: Metric, result: MetricResult, whole: GroupFindings, options: EstimationOptions
 ) -> list[Notice]:
     notices = [
-        *_missing(result, whole),
-        *_few_clusters(result, whole),
+        *missing_notices(metric.name, result),
+        *_few_clusters(result, np.diagonal(whole.sums.counts.pairs)),
+        *_covariates(metric, whole.fits.views),
         *_percent(result, whole, options),
         *(_mixing(result, whole, options) if whole.assigned.mixed else ()),
     ]
+    return [replace(notice, metric=metric.name) for notice in notices]
+
+
+def per_cluster_notices(metric: str, result: MetricResult, mixed: bool) -> list[Notice]:
+    notices = list(_few_clusters(result, None))
+    if mixed and any(row.estimate is not None for row in result.effects):
+        message = (
+            "Clusters mix arms, so their totals were fitted by a straight line in the probabilities that "
+            "each cluster drew, and read off at each arm's rollout. Confirm it with a cluster-uniform design."
+        )
+        notices.append(Notice("per_cluster_mixed", message))
     return [replace(notice, metric=metric) for notice in notices]
+
+
+def _covariates(metric: Metric, views: Views) -> Iterator[Notice]:
+    def named(columns: Sequence[str]) -> Counter[str]:
+        """A text covariate's columns are named `name=value`, and a value may be private."""
+        names = sorted(metric.covariates, key=len, reverse=True)
+        return Counter(next((n for n in names if c == n or c.startswith(f"{n}=")), c) for c in columns)
+
+    if unbalanced := named(views.unbalanced):
+        yield Notice(
+            "covariate_imbalance",
+            f"The arms differ in {_list(map(repr, unbalanced))} beyond chance. Unless the arms' shares were "
+            "set by it, it was probably measured after assignment. Adjusting for it then biases the effects: "
+            "remove it from the covariates.",
+        )
+    if reasons := [reason for reason in views.dm.refused.values() if reason.startswith("The covariates")]:
+        yield Notice("too_many_covariates", reasons[0].replace("this arm and in control", "each arm"))
+        return
+    # One value of each text is always left out, as the one that the others are compared with.
+    if unused := [name for name, count in named(views.unused).items() if count > 1 or name in views.unused]:
+        yield Notice(
+            "covariates_dropped",
+            f"{_list(map(repr, unused))} could not be used in full. Within some arm a covariate is constant "
+            "or follows from the others, or one of its values is in fewer than two clusters.",
+        )
 
 
 def _mixing(result: MetricResult, whole: GroupFindings, options: EstimationOptions) -> Iterator[Notice]:
@@ -99,7 +149,7 @@ def _extrapolation(
     if fit is None:
         return
     basis, n = options.slopes.basis(len(result.arms)), fit.gram.n
-    gaps = basis - mean_regressors(fit.gram, options.slopes)
+    gaps = fit.padded(basis - mean_regressors(fit.gram, options.slopes))
     # Mahalanobis distance from the shares that an arm's units saw to those of its rollout.
     squares = n * (np.vecmat(gaps, fit.own) ** 2).sum(axis=1) + n.sum() * (
         np.vecmat(gaps, fit.shared) ** 2
@@ -121,7 +171,8 @@ def _extrapolation(
         )
 
 
-def _few_clusters(result: MetricResult, whole: GroupFindings) -> Iterator[Notice]:
+def _few_clusters(result: MetricResult, squares: Floats | None) -> Iterator[Notice]:
+    """`squares` is each arm's Σ n² over cells, or None if clusters weigh the same."""
     seen = [(m, arm) for m, arm in enumerate(result.arms) if arm.units]
     if few := [arm.arm for _, arm in seen if arm.clusters < FEW_CLUSTERS]:
         yield Notice(
@@ -131,7 +182,7 @@ def _few_clusters(result: MetricResult, whole: GroupFindings) -> Iterator[Notice
             arm=_only(few),
         )
         return
-    effective = [arm.units**2 / whole.sums.squared_counts[m] for m, arm in seen]
+    effective = [arm.clusters if squares is None else arm.units**2 / squares[m] for m, arm in seen]
     if thinnest := [n for n in effective if n < FEW_EFFECTIVE]:
         yield Notice(
             "few_effective_clusters",
@@ -140,34 +191,22 @@ def _few_clusters(result: MetricResult, whole: GroupFindings) -> Iterator[Notice
         )
 
 
-def _missing(result: MetricResult, whole: GroupFindings) -> Iterator[Notice]:
-    diagnostics, diagnostic_sums = whole.fits.diagnostics, whole.errors.diagnostics
-    if (
-        diagnostics is None
-        or diagnostics.presence is None
-        or diagnostic_sums is None
-        or diagnostic_sums.presence is None
-    ):
-        return
-    gaps, arms = (
-        estimate_contrasts(diagnostics.presence, diagnostic_sums.presence, np.ones((len(result.arms), 1))),
-        result.arms,
-    )
-    reach = -special.stdtrit(gaps.df, UNLIKELY / 2 / len(gaps.df)) * gaps.se
-    if uneven := [arms[i + 1] for i in np.flatnonzero(np.abs(gaps.estimate) > reach + 1e-12)]:
-        rates = [
-            f"{arm.missing / (arm.missing + arm.units):.1%} in {arm.arm!r}" for arm in (arms[0], *uneven)
-        ]
+def missing_notices(metric: str, result: MetricResult) -> Iterator[Notice]:
+    if uneven := list(dict.fromkeys(row.arm for row in result.effects if row.uneven_missing)):
+        shown = [arm for m, arm in enumerate(result.arms) if m == 0 or arm.arm in uneven]
+        rates = [f"{arm.missing / (arm.missing + arm.units):.1%} in {arm.arm!r}" for arm in shown]
         yield Notice(
             "missing_outcomes",
             f"Outcomes are missing more often in some arms: {_list(rates)}. If an arm changes which units "
-            "have an outcome, those that remain are not comparable.",
-            arm=_only([arm.arm for arm in uneven]),
+            "have an outcome, those that remain are not comparable, so claim nothing from this metric. If no "
+            'outcome means none, as with revenue, define the metric with "missing": "zero".',
+            metric,
+            _only(uneven),
         )
 
 
 def _percent(result: MetricResult, whole: GroupFindings, options: EstimationOptions) -> Iterator[Notice]:
-    mean, se = result.arms[0].mean, float(np.sqrt(whole.errors.dm.meat[0, 0]))
+    mean, se = result.arms[0].mean, float(np.sqrt(whole.errors.dm.meat[0, 0])) * whole.unit
     given = any(row.percent.estimate is not None for row in result.effects)
     if given and mean is not None and abs(mean) < -special.ndtri(options.level / 2) * se:
         yield Notice(

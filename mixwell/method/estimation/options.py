@@ -13,6 +13,7 @@ from mixwell.method.estimation.sandwich import Variance
 from mixwell.method.estimation.slopes import FEWER_SLOPES, FULL, Slopes
 
 MAX_OUTCOME = 1e100  # sums of squares over any table stay finite below this
+MIN_OUTCOME = 1e-100  # smaller outcomes are scaled up, so that their squares do not underflow
 MAX_SEGMENT_VALUES = 256
 MAX_COEFFICIENTS = 2048
 MAX_SUMMARY_ENTRIES = 25_000_000
@@ -32,6 +33,11 @@ class EstimationOptions:
     library: Library | None = None  # the design, with its arms in the table's order
     shares: tuple[float, ...] | None = None  # intended and relative, where the design is not known
     planned_clusters: int | None = None  # asks for always-valid intervals, narrowest near this many clusters
+
+    @property
+    def rows(self) -> int:
+        """Of the library, or 0 if there is none."""
+        return 0 if self.library is None else len(self.library.weights)
 
 
 def check_metrics(table: CellTable, metrics: Sequence[str], field: str = "metrics") -> None:
@@ -72,6 +78,10 @@ def check_pilot_arms(arms: Sequence[str], pilot_arms: Sequence[str]) -> None:
 
 def check_range(metric: str, measure: Measure) -> Measure:
     largest = np.abs(measure.total).max(initial=abs(measure.centre))
+    for sums in measure.covariates.values():
+        largest = max(largest, np.abs(sums).max(initial=0))
+    if measure.over is not None:
+        check_range(metric, measure.over)
     if not (largest < MAX_OUTCOME and measure.m2.max(initial=0) < MAX_OUTCOME**2):
         raise Invalid(
             f"The metric {metric!r} has values near or past {MAX_OUTCOME:g}, too large to square. Rescale "

@@ -3,8 +3,9 @@
 A group is the whole table, the clusters with one value of the segment, or those of one component of a pilot.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, Literal, TypeVar
 
@@ -23,13 +24,16 @@ from mixwell.method.estimation.diagnostics import (
     inverse_chances,
     must_pool,
 )
+from mixwell.method.estimation.effects import rounding_of
 from mixwell.method.estimation.fit import Fit, Gram, gram_sums, solve
 from mixwell.method.estimation.kernel import sandwich_sums
-from mixwell.method.estimation.options import EstimationOptions, check_range, summary_entries
-from mixwell.method.estimation.sample import Block, blocks, split
+from mixwell.method.estimation.moments import MomentSums, PairCounts
+from mixwell.method.estimation.options import MIN_OUTCOME, EstimationOptions, check_range, summary_entries
+from mixwell.method.estimation.sample import Block, Sample, blocks, split
 from mixwell.method.estimation.sandwich import SandwichSums
 from mixwell.method.estimation.slopes import FULL, Slopes
 from mixwell.method.estimation.sums import Sums, merge, sum_chunks
+from mixwell.method.estimation.views import PLAIN, View
 from mixwell.method.runner import Runner
 
 Group = tuple[Literal["whole", "segment", "component"], int]
@@ -41,16 +45,25 @@ METRICS_PER_CHUNK = 6  # keeps a chunk to seconds, and its part's cells to a few
 
 
 @dataclass(frozen=True)
+class Views:
+    """How each estimator sees one metric in one group, and what was found of its covariates."""
+
+    dm: View = PLAIN
+    lm: View = PLAIN
+    unused: tuple[str, ...] = ()
+    unbalanced: tuple[str, ...] = ()  # those that differ between arms beyond chance
+
+
+@dataclass(frozen=True)
 class FitSums(Sums):
     """The first pass, for one metric in one group."""
 
     dm: Gram
     lm: Gram | None  # a pilot's components get DM alone
-    square_moments: (
-        Floats | None
-    )  # (A, d, d - 1) moments of the regressors with their squares; for the whole only
-    squared_counts: Floats  # (A,) Σ n² over cells
+    square_moments: Floats | None  # (A, d, F) of the regressors with the squared shares; for the whole only
+    counts: PairCounts
     squares: float  # of centred outcomes
+    magnitude: float  # the sum of the cells' absolute totals, which does not underflow as `squares` can
     offset: float  # the outcomes' centre, times their number
 
     @property
@@ -63,9 +76,13 @@ class FitSums(Sums):
 
     @property
     def rounding(self) -> float:
-        """The size below which a standard error is only floating-point rounding."""
-        spread = float(np.sqrt(self.squares / max(self.units, 1)))
-        return 1e-10 * spread if spread > 1e-14 * abs(self.centre) else 1e-10 * abs(self.centre)
+        return rounding_of(float(np.sqrt(self.squares / max(self.units, 1))), self.centre)
+
+    @property
+    def unit(self) -> float:
+        """1, or if the outcomes are too small to square, a power of two near their size."""
+        size = self.magnitude / max(self.units, 1)
+        return 2.0 ** math.floor(math.log2(size)) if 0 < size < MIN_OUTCOME else 1.0
 
 
 @dataclass(frozen=True)
@@ -84,7 +101,6 @@ class DiagnosticFits:
     spillover: AddedTerms
     linear_fit: Fit | None  # the fit that squared terms are added to, where that is not LM
     linearity: AddedTerms
-    presence: Fit | None  # DM of having an outcome, if some are missing
     inverse: Floats | None  # (A, K) Horvitz–Thompson weights, if rows were logged
 
 
@@ -92,9 +108,11 @@ class DiagnosticFits:
 class MetricFits:
     """The fits of one metric in one group."""
 
+    views: Views
     dm: Fit
     lm: Fit | None
     diagnostics: DiagnosticFits | None
+    incomplete: bool  # some units have no outcome
 
 
 @dataclass(frozen=True)
@@ -102,7 +120,6 @@ class DiagnosticSums(Sums):
     direct: SandwichSums
     spillover: ScoreSums
     linearity: ScoreSums
-    presence: SandwichSums | None
     horvitz_thompson: HorvitzThompsonSums | None
 
 
@@ -111,6 +128,9 @@ class VarianceSums(Sums):
     """The second pass, for one metric in one group."""
 
     dm: SandwichSums
+    between: float  # squares of DM's residuals between cells
+    within: float  # and within them
+    missing: MomentSums | None  # of having no outcome, if some units have none
     lm: SandwichSums | None = None
     residuals: ResidualSums | None = None
     diagnostics: DiagnosticSums | None = None
@@ -152,105 +172,122 @@ def _sum_chunk(
     cells = part.load(metrics, options.segment)
     for metric in metrics:
         check_range(metric, cells.metrics[metric])
-    rows = 0 if options.library is None else len(options.library.weights)
     return merge(
         PassSums(
-            {group: AssignmentCounts.of(block, rows)} if count else {},
+            {group: AssignmentCounts.of(block, options.rows)} if count else {},
             {(group, metric): step(options, (group, metric), block) for metric in metrics},
         )
         for group, block in _grouped(cells, options.library, basis, options.slopes.coupled)
     )
 
 
-def sum_for_fit(options: EstimationOptions, key: Key, block: Block) -> FitSums:
-    (group, metric), slopes = key, options.slopes
-    sample, measure = block.sample(metric), block.source.metrics[metric]
+def sum_for_fit(
+    all_views: Mapping[Key, Views], options: EstimationOptions, key: Key, block: Block
+) -> FitSums:
+    (group, metric), views = key, all_views.get(key, Views())
+    sample, lm_sample = _samples(views, block, metric)
     arms = sample.arms
-    square_moments = np.stack([(a.x * a.n) @ (a.x[1:] ** 2).T for a in arms]) if group == WHOLE else None
+    square_moments = None
+    if group == WHOLE:
+        pairs = zip(arms, block.regressors, strict=True)
+        square_moments = np.stack([(a.x * a.n) @ (shares[1:] ** 2).T for a, shares in pairs])
     between = sum(a.total @ (a.total / np.maximum(a.n, 1)) for a in arms)
     return FitSums(
         Gram.of(sample.without_slopes()),
-        None if group[0] == "component" else gram_sums(sample, slopes),
+        None if group[0] == "component" else gram_sums(lm_sample, options.slopes),
         square_moments,
-        np.array([a.n @ a.n for a in arms]),
-        float(between + measure.m2[block.cells].sum()),
-        measure.centre * float(sample.observed.sum()),
+        PairCounts.of(sample),
+        float(between + views.dm.within(block, metric).sum()),
+        float(sum(np.abs(a.total).sum() for a in arms)),
+        views.dm.centre_of(block.source.metrics[metric]) * float(sample.observed.sum()),
     )
 
 
-def fit_all(fit_sums: PassSums[FitSums], options: EstimationOptions, basis: Floats) -> dict[Key, MetricFits]:
+def _samples(views: Views, block: Block, metric: str) -> tuple[Sample, Sample]:
+    dm = views.dm.sample(block, metric)
+    return dm, dm if views.lm is views.dm else views.lm.sample(block, metric)
+
+
+def fit_all(
+    fit_sums: PassSums[FitSums], views: Mapping[Key, Views], options: EstimationOptions, basis: Floats
+) -> dict[Key, MetricFits]:
     fits = {}
     for key, sums in fit_sums.metrics.items():
-        lm = None if sums.lm is None else solve(sums.lm, options.slopes)
-        diagnostics = None
+        assigned, diagnostics = fit_sums.assigned[key[0]], None
+        dm, lm = solve(sums.dm), None if sums.lm is None else solve(sums.lm, options.slopes)
         if lm is not None and sums.square_moments is not None:
-            diagnostics = _fit_diagnostics(lm, sums.square_moments, fit_sums.assigned[WHOLE], options, basis)
-        fits[key] = MetricFits(solve(sums.dm), lm, diagnostics)
+            diagnostics = _fit_diagnostics(dm, lm, sums.square_moments, assigned, options, basis)
+        incomplete = sums.units < assigned.units.sum()
+        fits[key] = MetricFits(views.get(key, Views()), dm, lm, diagnostics, incomplete)
     return fits
 
 
 def _fit_diagnostics(
-    lm: Fit, square_moments: Floats, assigned: AssignmentCounts, options: EstimationOptions, basis: Floats
+    dm: Fit,
+    lm: Fit,
+    square_moments: Floats,
+    assigned: AssignmentCounts,
+    options: EstimationOptions,
+    basis: Floats,
 ) -> DiagnosticFits:
-    slopes, gram = options.slopes, lm.gram
+    slopes, gram, (arms, width) = options.slopes, lm.gram, basis.shape
     pooled = slopes.sharing == "shared" or must_pool(basis[:, 1:].size, float(gram.clusters))
     # Shrinking leaves some of the linear terms in the residuals, where they would pass for curvature.
     linear_fit = solve(gram, FULL) if slopes.sharing == "shrunk" else None
-    presence = None
-    if np.any(gram.n < assigned.units):
-        units, clusters = assigned.units, np.asarray(float(assigned.clusters))
-        presence = solve(Gram(units[:, None, None], gram.n[:, None], units, assigned.cells, clusters))
+    dm_regressors = np.vstack([lm.padded(slopes.intercept(arms)), np.eye(gram.xx.shape[-1])[width:]])
     logged = options.library is not None and assigned.row_clusters is not None
     return DiagnosticFits(
         direct_targets(assigned, basis),
-        AddedTerms(mean_regressors(gram, slopes)[:, None, 1:], pooled),
+        AddedTerms(dm.apply(dm_regressors @ gram.xx[..., 1:width]), pooled),
         linear_fit,
         AddedTerms((linear_fit or lm).apply(square_moments), pooled),
-        presence,
         inverse_chances(options.library) if options.library is not None and logged else None,
     )
 
 
 def mean_regressors(gram: Gram, slopes: Slopes) -> Floats:
-    """(A, d) the regressors that each arm's units saw on average."""
-    return np.asarray(gram.xx @ slopes.intercept(len(gram.n)) / np.maximum(gram.n, 1)[:, None])
+    """(A, d) the regressors that each arm's units saw on average, without any covariates."""
+    intercept = slopes.intercept(len(gram.n))
+    shares = gram.xx[:, : len(intercept), : len(intercept)]
+    return np.asarray(shares @ intercept / np.maximum(gram.n, 1)[:, None])
 
 
 def sum_for_errors(
     all_fits: Mapping[Key, MetricFits], options: EstimationOptions, key: Key, block: Block
 ) -> VarianceSums:
     metric, fits, variance = key[1], all_fits[key], options.variance
-    basis = options.slopes.basis(len(block.spans))
-    sample, ones, diagnostics = block.sample(metric), np.ones((len(basis), 1)), fits.diagnostics
-    flat = sample.without_slopes()
-    (dm,) = sandwich_sums(flat, fits.dm, [ones], variance)
+    basis, diagnostics = options.slopes.basis(len(block.spans)), fits.diagnostics
+    flat, sample = _samples(fits.views, block, metric)
+    flat = flat.without_slopes()
+    dm_residuals = flat.residuals(fits.dm.coefficients)
+    sums = VarianceSums(
+        sandwich_sums(flat, fits.dm, [np.ones((len(basis), 1))], variance)[0],
+        float(sum(r @ (r / np.maximum(arm.n, 1)) for arm, r in zip(flat.arms, dm_residuals, strict=True))),
+        float(fits.views.dm.within(block, metric, fits.dm.coefficients).sum()),
+        MomentSums.of_missing(block, block.source.metrics[metric]) if fits.incomplete else None,
+    )
     if fits.lm is None:
-        return VarianceSums(dm)
+        return sums
     lm, *direct = sandwich_sums(
         sample, fits.lm, [basis] if diagnostics is None else [basis, diagnostics.direct], variance
     )
     residuals = sample.residuals(fits.lm.coefficients)
-    components = ResidualSums.of(block, metric, sample, residuals)
+    within = fits.views.lm.within(block, metric, fits.lm.coefficients)
+    sums = replace(sums, lm=lm, residuals=ResidualSums.of(block, within, sample, residuals))
     if diagnostics is None:
-        return VarianceSums(dm, lm, components)
+        return sums
 
     if diagnostics.linear_fit is not None:
         residuals = sample.residuals(diagnostics.linear_fit.coefficients)
-    shares = [arm.x[1:] for arm in sample.arms]
-    spillover = ScoreSums.of(flat, flat.residuals(fits.dm.coefficients), shares, diagnostics.spillover)
+    shares = [x[1:] for x in block.regressors]
+    spillover = ScoreSums.of(flat, dm_residuals, shares, diagnostics.spillover)
     linearity = ScoreSums.of(sample, residuals, [x**2 for x in shares], diagnostics.linearity)
-    presence = weighted = None
-    if diagnostics.presence is not None:
-        present = block.sample_of(block.assigned, np.concatenate([arm.n for arm in sample.arms]))
-        (presence,) = sandwich_sums(present.without_slopes(), diagnostics.presence, [ones], "cr2")
+    weighted = None
     if diagnostics.inverse is not None and block.row is not None:
-        overall = fits.dm.gram.xy.sum() / max(fits.dm.gram.n.sum(), 1)
-        weighted = HorvitzThompsonSums.of(
-            flat, flat.residuals(overall * ones), block.row, diagnostics.inverse
-        )
-    return VarianceSums(
-        dm, lm, components, DiagnosticSums(direct[0], spillover, linearity, presence, weighted)
-    )
+        overall = fits.dm.gram.xy[:, 0].sum() / max(fits.dm.gram.n.sum(), 1)
+        deviations = [arm.total - overall * arm.n for arm in flat.arms]
+        weighted = HorvitzThompsonSums.of(flat, deviations, block.row, diagnostics.inverse)
+    return replace(sums, diagnostics=DiagnosticSums(direct[0], spillover, linearity, weighted))
 
 
 def _grouped(

@@ -1,17 +1,26 @@
 """One metric's result, from the merged passes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from mixwell.method.arrays import Floats
 from mixwell.method.design.library import Library
 from mixwell.method.estimation.assignment import AssignmentCounts
-from mixwell.method.estimation.effects import NOT_IDENTIFIED, ArmMeans, EffectRows, subtract_bias
-from mixwell.method.estimation.fit import Fit
+from mixwell.method.estimation.diagnostics import most_within
+from mixwell.method.estimation.effects import (
+    NO_VARIATION,
+    NOT_IDENTIFIED,
+    ArmMeans,
+    EffectRows,
+    subtract_bias,
+)
+from mixwell.method.estimation.fit import Fit, Gram
 from mixwell.method.estimation.kernel import estimate_contrasts
-from mixwell.method.estimation.options import EstimationOptions
+from mixwell.method.estimation.moments import MomentSums
+from mixwell.method.estimation.options import MIN_OUTCOME, EstimationOptions
 from mixwell.method.estimation.passes import (
     WHOLE,
     DiagnosticFits,
@@ -28,13 +37,22 @@ from mixwell.method.estimation.results import (
     Estimator,
     FittedSlopes,
     MetricResult,
+    Percent,
     PilotComponent,
     SegmentResult,
+    VarianceComponents,
     WaldTest,
 )
+from mixwell.method.estimation.totals import ClusterTotals, TotalsFit
+from mixwell.method.estimation.views import NO_DENOMINATOR, View
+
+T = TypeVar("T")
 
 NO_MIXING = "The shares do not vary within any arm, so spillover cannot be seen."
 NO_CURVE = "The shares take too few values for a curve to be told from a line."
+NO_MODEL = "A quantile has no model of spillover. Where clusters mix arms only DM applies, with DM's bias."
+PER_CLUSTER = "This test is of units' outcomes, and the metric is per cluster."
+TOO_SMALL = "The outcomes are too small to square. Rescale them."
 NO_ROWS = "The probabilities that the units were assigned with were not logged."
 NEAR_ZERO = "The chance of this arm or of control comes near zero in some clusters, so weighting by it fails."
 
@@ -47,6 +65,38 @@ class GroupFindings:
     sums: FitSums
     fits: MetricFits
     errors: VarianceSums
+    unit: float = 1.0  # the sums are of multiples of this
+
+    @property
+    def has_lm(self) -> bool:
+        """A quantile has no model of spillover."""
+        return self.fits.views.dm.thresholds is None or not self.assigned.mixed
+
+    def writer(self, arms: Sequence[str], options: EstimationOptions, uneven: Collection[str]) -> EffectRows:
+        """`uneven` has the arms that miss outcomes unevenly in the whole table."""
+        sums, refused = self.sums, self.fits.views.dm.refused
+        uneven = {*uneven, *uneven_arms(arms, self.errors.missing)}
+        return EffectRows(
+            arms,
+            options,
+            sums.dm.n,
+            sums.counts.either,
+            sums.centre,
+            sums.rounding,
+            self.unit,
+            refused,
+            uneven,
+        )
+
+    def components(self) -> VarianceComponents:
+        if self.errors.residuals is None or self.unit != 1:
+            return VarianceComponents(unavailable=TOO_SMALL)
+        return self.errors.residuals.bounded(self.fits.views.lm.indicators).report(self.sums.rounding)
+
+
+def uneven_arms(arms: Sequence[str], missing: MomentSums | None) -> list[str]:
+    """The arms whose outcomes are missing more or less often than control's, beyond chance."""
+    return [] if missing is None else [arms[i + 1] for i in np.flatnonzero(missing.differs(1)).tolist()]
 
 
 def report_metric(
@@ -59,71 +109,165 @@ def report_metric(
     """`values` are the segment's; `bias` is a pilot's estimate of DM's."""
     whole, basis = groups[WHOLE], options.slopes.basis(len(arms))
     lm, diagnostics, diagnostic_sums = whole.fits.lm, whole.fits.diagnostics, whole.errors.diagnostics
-    assert lm and diagnostics and diagnostic_sums and whole.errors.residuals  # noqa: PT018 (the whole has them all)
-    writer = EffectRows(arms, whole.sums, options.level)
-    means = _means(whole, basis)
+    assert lm and diagnostics and diagnostic_sums  # noqa: PT018 (the whole has them all)
+    writer, means = whole.writer(arms, options, ()), _means(whole, basis)
     if bias is not None:
         means["dm_corrected"] = subtract_bias(means["dm"], bias)
-    effects = _effects(writer, means)
+    effects = _effects(writer, means, whole.has_lm)
+
+    def effects_of(found: GroupFindings) -> list[Effect]:
+        return _effects(found.writer(arms, options, writer.uneven), _means(found, basis), found.has_lm)
+
     spillover, linearity = _tests(whole, diagnostics, diagnostic_sums)
     penalty = float(lm.penalty) if lm.penalty is not None and np.isfinite(lm.penalty) else None
     return MetricResult(
         effects=effects,
         arms=_arm_summaries(arms, whole),
-        covariance={estimator: _covariance(estimator, effects, means) for estimator in means},
-        variance_components=whole.errors.residuals.report(whole.sums.rounding),
+        covariance=covariances(effects, means, whole.unit),
+        variance_components=whole.components(),
         slopes=FittedSlopes(options.slopes.sharing, float(lm.rank), penalty),
         spillover=spillover,
         linearity=linearity,
-        direct_effects=_direct_effects(writer, lm, diagnostics, diagnostic_sums),
-        components=_components(arms, groups, options, basis),
-        segments=_segments(arms, groups, options, basis, values),
+        direct_effects=_direct_effects(writer, whole, lm, diagnostics, diagnostic_sums),
+        components=_components(groups, options, effects_of),
+        segments=[
+            SegmentResult(value, *_size(found.assigned), effects_of(found), found.components())
+            for value, found in by_segment(groups, values)
+        ],
     )
+
+
+def by_segment(groups: Mapping[Group, T], values: Sequence[str]) -> list[tuple[str | None, T]]:
+    """The groups of the segment's values in order, and last that of the clusters with no value."""
+    labels = [*enumerate(values), (-1, None)]
+    return [(value, groups["segment", i]) for i, value in labels if ("segment", i) in groups]
+
+
+def _size(assigned: AssignmentCounts) -> tuple[int, int]:
+    return assigned.clusters, int(assigned.units.sum())
 
 
 def _means(found: GroupFindings, basis: Floats) -> dict[Estimator, ArmMeans]:
     fits, errors = found.fits, found.errors
-    means: dict[Estimator, ArmMeans] = {"dm": ArmMeans.of(fits.dm, errors.dm, np.ones((len(basis), 1)))}
-    if fits.lm is not None and errors.lm is not None:
-        means["lm"] = ArmMeans.of(fits.lm, errors.lm, basis)
-    return means
+    dm = ArmMeans.of(fits.dm, errors.dm, np.ones((len(basis), 1)))
+    squares = unit_squares(errors.between, errors.within, fits.dm.gram, fits.views.dm)
+    dm = dm.guarded_by(found.sums.counts.pooled_errors(dm.covariance, squares))
+    if fits.lm is None or errors.lm is None:
+        return {"dm": dm}
+    # An arm that misses the rare clusters misses them under LM too, so LM's error grows as DM's does.
+    return {"dm": dm, "lm": replace(ArmMeans.of(fits.lm, errors.lm, basis), guard=dm.guard)}
 
 
-def _effects(writer: EffectRows, means: Mapping[Estimator, ArmMeans]) -> list[Effect]:
+def unit_squares(between: float, within: float, gram: Gram, view: View) -> float:
+    """Σ e² over the units' residuals."""
+    units, cells = gram.n.sum(), gram.cells.sum()
+    bound = most_within(np.asarray(between), np.asarray(within), units, units - cells)
+    return between + (float(bound) if view.indicators else within)
+
+
+def _effects(writer: EffectRows, means: Mapping[Estimator, ArmMeans], has_lm: bool) -> list[Effect]:
     dm = writer.effects("dm", means["dm"])
-    others = [writer.effects(name, means[name], dm if name == "lm" else ()) for name in means if name != "dm"]
+    modelled = writer if has_lm else replace(writer, refused={0: NO_MODEL})
+    lm = modelled.effects("lm", means["lm"], dm if has_lm else ()) if "lm" in means else []
     # An arm's residuals sum to zero, so DM less LM is the working model's bias at the shares that were seen.
-    for i, model in enumerate(others[0] if others else []):
+    for i, model in enumerate(lm):
         if (estimate := dm[i].estimate) is not None and model.estimate is not None and not model.fallback:
             gap = estimate - model.estimate
-            dm[i] = replace(dm[i], predicted_bias=gap if abs(gap) > writer.sums.rounding else 0.0)
-    return [row for rows in (dm, *others) for row in rows]
+            dm[i] = replace(dm[i], predicted_bias=gap if abs(gap) > writer.rounding * writer.unit else 0.0)
+    if "dm_corrected" not in means:
+        return dm + lm
+    # Where these outcomes are constant, a corrected effect would be the pilot's alone.
+    flat = {i + 1: NO_VARIATION for i, row in enumerate(dm) if row.unavailable == NO_VARIATION}
+    corrected = replace(modelled, refused={**flat, **modelled.refused})
+    return dm + lm + corrected.effects("dm_corrected", means["dm_corrected"])
 
 
-def _covariance(
-    estimator: Estimator, effects: list[Effect], means: Mapping[Estimator, ArmMeans]
-) -> list[list[float | None]]:
-    rows = [row for row in effects if row.estimator == estimator]
-    own, dm = means[estimator].between_effects().tolist(), means["dm"].between_effects().tolist()
-    return [
-        [
-            None
-            if a.se is None or b.se is None or a.fallback != b.fallback
-            else (dm if a.fallback else own)[i][j]
-            for j, b in enumerate(rows)
-        ]
-        for i, a in enumerate(rows)
-    ]
+def covariances(
+    effects: Sequence[Effect], means: Mapping[Estimator, ArmMeans], unit: float
+) -> dict[Estimator, list[list[float | None]]]:
+    """Of each estimator's effects; None where there is no error, or it is too small to square."""
+    matrices = {name: (found.between_effects() * unit * unit).tolist() for name, found in means.items()}
+
+    def entry(i: int, a: Effect, j: int, b: Effect) -> float | None:
+        if a.se is None or b.se is None or a.fallback != b.fallback or a.se * b.se == 0:
+            return None
+        return float(matrices["dm" if a.fallback else a.estimator][i][j])
+
+    rows = {name: [row for row in effects if row.estimator == name] for name in means}
+    return {
+        name: [[entry(i, a, j, b) for j, b in enumerate(some)] for i, a in enumerate(some)]
+        for name, some in rows.items()
+    }
 
 
 def _arm_summaries(arms: Sequence[str], found: GroupFindings) -> list[ArmSummary]:
-    gram, summaries = found.sums.dm, []
+    gram = found.sums.dm
+    means = (found.sums.centre + gram.xy[:, 0] / np.maximum(gram.n, 1)) * found.unit
+    return arm_summaries(arms, found.assigned, gram, means, found.fits.views.dm)
+
+
+def arm_summaries(
+    arms: Sequence[str], assigned: AssignmentCounts, gram: Gram, means: Floats, view: View
+) -> list[ArmSummary]:
+    summaries = []
     for m, arm in enumerate(arms):
-        n = int(gram.n[m])
-        mean = found.sums.centre + float(gram.xy[m, 0]) / n if n else None
-        missing, reason = int(found.assigned.units[m]) - n, None if n else "The arm has no outcomes."
+        n, no_ratio = int(gram.n[m]), view.refused.get(m) == NO_DENOMINATOR
+        reason = (
+            "The arm has no outcomes." if not n else "The denominator sums to zero." if no_ratio else None
+        )
+        mean, missing = None if reason else float(means[m]), int(assigned.units[m]) - n
         summaries.append(ArmSummary(arm, n, missing, int(gram.cells[m]), mean, reason))
     return summaries
+
+
+def report_totals(
+    arms: Sequence[str],
+    groups: Mapping[Group, tuple[AssignmentCounts, ClusterTotals]],
+    options: EstimationOptions,
+    values: Sequence[str],
+    estimators: Sequence[Estimator],
+) -> MetricResult:
+    """A metric per cluster. Its estimate has no bias from mixing to correct, so every estimator gives it."""
+    assigned, totals = groups[WHOLE]
+    fit = totals.fit(assigned.mixed, options.library, options.variance)
+
+    def effects_of(assigned: AssignmentCounts, fit: TotalsFit | str) -> list[Effect]:
+        if isinstance(fit, str):
+            percent = Percent(unavailable=fit)
+            return [Effect(a, e, unavailable=fit, percent=percent) for e in estimators for a in arms[1:]]
+        either = np.minimum(assigned.cells[1:] + assigned.cells[0], assigned.clusters)
+        writer = EffectRows(arms, options, assigned.cells, either, fit.centre, fit.rounding, fit.unit)
+        rows = writer.effects("dm", fit.means)
+        return [replace(row, estimator=name) for name in estimators for row in rows]
+
+    def components_of(fit: TotalsFit | str) -> VarianceComponents:
+        if isinstance(fit, str) or fit.unit < MIN_OUTCOME:
+            return VarianceComponents(unavailable=fit if isinstance(fit, str) else TOO_SMALL)
+        return VarianceComponents(0.0, fit.residual_variance * fit.unit**2, 1.0)
+
+    effects, segments = effects_of(assigned, fit), []
+    for value, (some, sums) in by_segment(groups, values):
+        own = sums.fit(assigned.mixed, options.library, options.variance)
+        segments.append(SegmentResult(value, *_size(some), effects_of(some, own), components_of(own)))
+    blank: list[float | None] = [None] * len(arms)
+    means, reason = (blank, fit) if isinstance(fit, str) else (fit.totals, "The data do not identify it.")
+    counts = zip(
+        arms, assigned.units.astype(int).tolist(), assigned.cells.astype(int).tolist(), means, strict=True
+    )
+    return MetricResult(
+        effects=effects,
+        arms=[ArmSummary(arm, n, 0, j, mean, reason if mean is None else None) for arm, n, j, mean in counts],
+        covariance=dict.fromkeys(estimators, [blank[1:]] * (len(arms) - 1))
+        if isinstance(fit, str)
+        else covariances(effects, dict.fromkeys(estimators, fit.means), fit.unit),
+        variance_components=components_of(fit),
+        slopes=FittedSlopes("per_arm", float(len(arms))),
+        spillover=WaldTest(unavailable=PER_CLUSTER),
+        linearity=WaldTest(unavailable=PER_CLUSTER),
+        direct_effects=[],
+        components=[],
+        segments=segments,
+    )
 
 
 def _tests(
@@ -136,15 +280,20 @@ def _tests(
     )
     return tuple(
         scores.test(float(sums.dm.clusters), terms.pooled, nothing)
-        if scores.scale > sums.rounding**2 * sums.squared_counts.sum()
+        if scores.scale > sums.rounding**2 * np.trace(sums.counts.pairs)
         else WaldTest(unavailable="The outcome does not vary around the fit, so there is nothing to test.")
         for scores, terms, nothing in tests
     )
 
 
 def _direct_effects(
-    writer: EffectRows, lm: Fit, diagnostics: DiagnosticFits, diagnostic_sums: DiagnosticSums
+    writer: EffectRows,
+    whole: GroupFindings,
+    lm: Fit,
+    diagnostics: DiagnosticFits,
+    diagnostic_sums: DiagnosticSums,
 ) -> list[DirectEffect]:
+    writer = writer if whole.has_lm else replace(writer, refused={0: NO_MODEL})
     model, contrasts = (
         estimate_contrasts(lm, diagnostic_sums.direct, diagnostics.direct),
         range(len(writer.arms) - 1),
@@ -153,7 +302,7 @@ def _direct_effects(
     result = [DirectEffect(r.arm, "model", r.estimate, r.se, r.df, r.interval, r.unavailable) for r in rows]
     if diagnostic_sums.horvitz_thompson is None or diagnostics.inverse is None:
         return result + [DirectEffect(row.arm, "horvitz_thompson", unavailable=NO_ROWS) for row in rows]
-    weighted = diagnostic_sums.horvitz_thompson.estimates(writer.sums.units, float(lm.gram.clusters))
+    weighted = diagnostic_sums.horvitz_thompson.estimates(whole.sums.units, float(lm.gram.clusters))
     usable = diagnostics.inverse.sum(axis=1) > 0
     weighted = replace(weighted, estimate=np.where(usable[1:] & usable[0], weighted.estimate, np.nan))
     rows = [writer.row(i, "dm", weighted, NEAR_ZERO) for i in contrasts]
@@ -163,36 +312,17 @@ def _direct_effects(
     ]
 
 
-def _segments(
-    arms: Sequence[str],
+def _components(
     groups: Mapping[Group, GroupFindings],
     options: EstimationOptions,
-    basis: Floats,
-    values: Sequence[str],
-) -> list[SegmentResult]:
-    results = []
-    for index, value in [*enumerate(values), (-1, None)]:
-        found = groups.get(("segment", index))
-        if found is not None and found.errors.residuals is not None:
-            effects = _effects(EffectRows(arms, found.sums, options.level), _means(found, basis))
-            components = found.errors.residuals.report(found.sums.rounding)
-            clusters, units = found.assigned.clusters, int(found.assigned.units.sum())
-            results.append(SegmentResult(value, clusters, units, effects, components))
-    return results
-
-
-def _components(
-    arms: Sequence[str], groups: Mapping[Group, GroupFindings], options: EstimationOptions, basis: Floats
+    effects_of: Callable[[GroupFindings], list[Effect]],
 ) -> list[PilotComponent]:
     components = []
     for (kind, index), found in groups.items():
         if kind == "component" and (library := options.library) is not None:
             rows = library.components == index
             rho_t = round(Library.from_vectors(library.vectors[rows], library.weights[rows]).rho_t, 6)
-            effects = _effects(EffectRows(arms, found.sums, options.level), _means(found, basis))
-            components.append(
-                PilotComponent(rho_t, found.assigned.clusters, int(found.assigned.units.sum()), effects)
-            )
+            components.append(PilotComponent(rho_t, *_size(found.assigned), effects_of(found)))
     components.sort(key=lambda component: component.rho_t)
     return [_compared(component, components[-1]) for component in components]
 

@@ -38,6 +38,7 @@ class Sample:
 
     arms: tuple[ArmCells, ...]
     observed: Floats  # (..., J) units with an outcome
+    covariates: int = 0  # how many of the regressors, the last, are covariates
 
     @classmethod
     def dense(cls, counts: Floats | Ints, totals: Floats, basis: Floats) -> Self:
@@ -53,8 +54,15 @@ class Sample:
         return [arm.residuals(coefficients[..., m, :]) for m, arm in enumerate(self.arms)]
 
     def without_slopes(self) -> Self:
-        """The same cells with an intercept alone, whose fit is the difference in means."""
-        return replace(self, arms=tuple(replace(a, x=np.ones_like(a.x[..., :1, :])) for a in self.arms))
+        """The same cells with an intercept and any covariates, whose fit is the difference in means."""
+        arms = tuple(replace(a, x=np.ones_like(a.x[..., :1, :])) for a in self.arms)
+        flat = replace(self, arms=arms, covariates=0)
+        return flat.with_covariates([a.x[-self.covariates :] for a in self.arms]) if self.covariates else flat
+
+    def with_covariates(self, means: list[Floats]) -> Self:
+        """With each arm's (k, C) covariates as further regressors."""
+        arms = tuple(replace(a, x=np.vstack([a.x, z])) for a, z in zip(self.arms, means, strict=True))
+        return replace(self, arms=arms, covariates=len(means[0]))
 
     def weighted(self, weights: Floats) -> Self:
         """Each cluster counted (..., J) times in a fit, as a bootstrap or a fold asks."""
@@ -105,6 +113,10 @@ class Block:
     sizes: Floats  # (J,)
     row: Ints | None  # (J,)
     regressors: list[Floats]  # each arm's (d, C)
+
+    @property
+    def mixed(self) -> bool:
+        return len(self.cluster) > len(self.sizes)
 
     def sample(self, metric: str) -> Sample:
         measure = self.source.metrics[metric]
