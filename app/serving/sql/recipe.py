@@ -14,15 +14,15 @@ _QUERY = """\
 -- Mixwell's assignment recipe, version 1, for {key} at revision {revision} ({status}).
 -- It holds the experiment's salts.
 WITH mixwell_ids AS (
-    SELECT CAST(source.{cluster} AS text) AS cluster_id, CAST(source.{unit} AS text) AS unit_id
+    SELECT CAST(source.{cluster} AS text) AS cluster_id, CAST(source.{unit} AS text) AS unit_id{kept}
     FROM {table} AS source
 ), mixwell_clusters AS MATERIALIZED (
-    SELECT cluster_id, unit_id,
+    SELECT cluster_id, unit_id{kept},
         {position} AS layer_position,
         {cluster_hash} AS cluster_hash
     FROM mixwell_ids
 ), mixwell_draws AS MATERIALIZED (
-    SELECT cluster_id, unit_id,
+    SELECT cluster_id, unit_id{kept},
         {enrolled} AS enrolled,
         {row_draw} AS row_draw,
         {unit_draw} AS unit_draw
@@ -32,12 +32,12 @@ WITH mixwell_ids AS (
 ), mixwell_arms (arm_index, arm) AS (VALUES
     {arms}
 ), mixwell_picks AS (
-    SELECT cluster_id, unit_id, enrolled, library_row, cuts,
+    SELECT cluster_id, unit_id{kept}, enrolled, library_row, cuts,
         CASE WHEN unit_draw IS NULL THEN NULL WHEN enrolled THEN {pick} ELSE {default_arm} END AS arm_index
     FROM mixwell_draws
     {find_row}
 )
-SELECT cluster_id, unit_id, enrolled, library_row, arm,
+SELECT cluster_id, unit_id{kept}, enrolled, library_row, arm,
     (cuts[arm_index + 1] - CASE WHEN arm_index = 0 THEN 0 ELSE cuts[arm_index] END)::float8
         / {scale} AS probability
 FROM mixwell_picks
@@ -95,8 +95,11 @@ _DIALECTS = {
 }
 
 
-def write_query(snapshot: Snapshot, options: SqlQuery) -> str:
-    """A row for each row of the source. It has no closing semicolon, so it can be a view or a subquery."""
+def write_query(snapshot: Snapshot, options: SqlQuery, rows: str = "", kept: Sequence[str] = ()) -> str:
+    """A row for each row of the source. It has no closing semicolon, so it can be a view or a subquery.
+
+    `rows` is a SELECT to read in place of the table. `kept` names columns of the source to pass on.
+    """
     dialect = _DIALECTS[options.dialect]
 
     def text(value: str) -> str:
@@ -108,12 +111,13 @@ def write_query(snapshot: Snapshot, options: SqlQuery) -> str:
     def salted(salt: str) -> str:
         return dialect.hash.format(f"{text(salt + ':')} || cluster_id")
 
-    rows = zip([0, *snapshot.row_cuts], snapshot.row_cuts, snapshot.arm_cuts, strict=False)
+    spans = zip([0, *snapshot.row_cuts], snapshot.row_cuts, snapshot.arm_cuts, strict=False)
     return _QUERY.format(
         key=snapshot.key,
         revision=snapshot.revision,
         status=snapshot.status,
-        table=".".join(map(_identifier, options.table.split("."))),
+        kept="".join(f", {_identifier(name)}" for name in kept),
+        table=f"({rows})" if rows else ".".join(map(_identifier, options.table.split("."))),
         cluster=_identifier(options.cluster),
         unit=_identifier(options.unit),
         position=dialect.draw.format(salted(snapshot.layer_salt)),
@@ -123,7 +127,7 @@ def write_query(snapshot: Snapshot, options: SqlQuery) -> str:
         unit_draw=dialect.draw.format(dialect.hash.format("cluster_hash || ':' || unit_id")),
         # A row of no width is left out: it starts where the next one does.
         library=_values(
-            f"{row}, {start}, {array(cuts)}" for row, (start, end, cuts) in enumerate(rows) if start < end
+            f"{row}, {start}, {array(cuts)}" for row, (start, end, cuts) in enumerate(spans) if start < end
         ),
         arms=_values(f"{index}, {text(arm)}" for index, arm in enumerate(snapshot.arms)),
         pick=dialect.pick,
