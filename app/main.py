@@ -18,6 +18,7 @@ from starlette.types import ASGIApp
 from app.analysis.analyses import routes as analyses
 from app.analysis.analyses.tasks import HANDLERS as ANALYSIS_JOBS
 from app.analysis.datasets import routes as datasets
+from app.analysis.guardrails import monitor as guardrails
 from app.analysis.metrics import routes as metrics
 from app.analysis.suggestions import routes as suggestions
 from app.analysis.suggestions.service import HANDLERS as SUGGESTION_JOBS
@@ -181,6 +182,7 @@ def _background(runtime: Runtime, keyring: Keyring, snapshots: Snapshots) -> Ite
         stack.enter_context(runtime.leader)
         keep_house = partial(housekeeping.keep_house, runtime)
         stack.enter_context(runtime.leader.periodic("housekeeping", housekeeping.EVERY_SECONDS, keep_house))
+        stack.enter_context(guardrails.background(runtime))
         handlers = dict(_JOB_HANDLERS)
         for feature in _FEATURES:
             handlers |= getattr(feature, "HANDLERS", {})
