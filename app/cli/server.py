@@ -100,6 +100,12 @@ class _ApiProcesses(Multiprocess):
         super().handle_signals()
         self.signalled = self.should_exit.is_set()
 
+    def keep_subprocess_alive(self) -> None:
+        # With the child's end of its pipe open here, a death during a health check goes unseen for a minute.
+        for process in self.processes:
+            process.child_conn.close()
+        super().keep_subprocess_alive()
+
     def terminate_all(self) -> None:
         # While any process holds the listener, the kernel accepts calls that nobody will answer.
         for listener in self.sockets:
