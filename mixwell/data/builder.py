@@ -2,7 +2,12 @@
 
 Rows have the columns cluster_id (text or integers) and arm (an index), and any of these:
     x_i                 a unit's value of metric i, less the metric's centre; null or NaN if it is missing
+    x_i_k               from k = 1, the same of its denominator and numeric covariates, missing where x_i is
+    value_i             for a quantile, the unit's value as it stands
     n_i, total_i, m2_i  or, for a piece of a cell, its sums of metric i
+    total_i_k, m2_i_a_b   with the sums of x_i_k, and of products about the piece's means
+    values_i              and the list of its values
+    level_i_k           how many of the units have the k-th value of the metric's text covariates
     assigned            the units in a piece
     row                 the library row that the cluster drew
     segment_i           the index of the row's value of segment i, or NONE
@@ -13,6 +18,7 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations_with_replacement, count, takewhile
 from typing import Any, TypeAlias, TypeVar
 
 import duckdb
@@ -45,6 +51,14 @@ def choose_centre(low: float, high: float, mean: float) -> float:
     return round(mean / step) * step
 
 
+def total_name(metric: int | str, variable: int) -> str:
+    return f"total_{metric}_{variable}" if variable else f"total_{metric}"
+
+
+def product_name(metric: int | str, first: int, second: int) -> str:
+    return f"m2_{metric}_{first}_{second}" if second else f"m2_{metric}"
+
+
 def build_cells(rows: pa.Table) -> pa.Table:
     """Cells from one or more rows in any order, with `cluster`, which numbers their clusters from 0.
 
@@ -58,14 +72,27 @@ def build_cells(rows: pa.Table) -> pa.Table:
         "cluster_id": _take_few(rows["cluster_id"], order[new_cluster]).take(cluster),
         "arm": arms[starts].astype(np.int16),
     }
-    columns = {name: _array(rows[name]) for name in rows.column_names if name not in cells}
+    listed = [name for name in rows.column_names if name.startswith("value")]
+    columns = {name: _array(rows[name]) for name in rows.column_names if name not in (*cells, *listed)}
     edges = np.append(starts, len(rows))
     blocks = _in_blocks(lambda a, b: _sum_cells(columns, order, edges[a : b + 1]), len(starts))
     cells |= {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
     for name in columns:
         if name.startswith("segment_"):
             cells[name] = _agreed(cells[name], np.flatnonzero(_changes(cluster)))[cluster]
+    for name in listed:
+        i = name.partition("_")[2]
+        cells[f"values_{i}"] = _value_lists(rows[name], order, cells[f"n_{i}"])
     return pa.table(cells)
+
+
+def _value_lists(column: pa.ChunkedArray, order: Ints, n: Ints) -> pa.Array:
+    if pa.types.is_floating(column.type):
+        values = _array(column).take(order)
+        values = values[~np.isnan(values)]
+    else:
+        values = column.combine_chunks().take(order).flatten()
+    return pa.LargeListArray.from_arrays(np.concatenate([[0], np.cumsum(n)]), values)
 
 
 def _array(column: pa.ChunkedArray) -> Any:
@@ -73,14 +100,12 @@ def _array(column: pa.ChunkedArray) -> Any:
     return chunks[0] if len(chunks) == 1 else np.concatenate(chunks)
 
 
-def _in_blocks(work: Callable[[int, int], T], count: int) -> list[T]:
+def _in_blocks(work: Callable[[int, int], T], size: int) -> list[T]:
     """`work(start, stop)` for blocks that fit the cache, on threads, since shuffled rows wait on memory."""
-    if count <= _BLOCK:
-        return [work(0, count)]
+    if size <= _BLOCK:
+        return [work(0, size)]
     with ThreadPoolExecutor(_THREADS) as threads:
-        return list(
-            threads.map(lambda start: work(start, min(start + _BLOCK, count)), range(0, count, _BLOCK))
-        )
+        return list(threads.map(lambda start: work(start, min(start + _BLOCK, size)), range(0, size, _BLOCK)))
 
 
 def _group(ids: pa.ChunkedArray, arms: Ints) -> tuple[Ints, NDArray[Any], Flags]:
@@ -180,41 +205,58 @@ def _take_few(column: pa.ChunkedArray, rows: Ints) -> pa.ChunkedArray:
 def _sum_cells(columns: dict[str, Any], order: Ints, edges: Ints) -> dict[str, Any]:
     """The sums of the cells whose rows lie between these `edges` of `order`."""
     places, starts, sizes = order[edges[0] : edges[-1]], edges[:-1] - edges[0], np.diff(edges)
-    cells = {"assigned": sizes}
-    for name, column in columns.items():
+    cells: dict[str, Any] = {"assigned": sizes}
+
+    def take(name: str) -> Any:
+        return columns[name].take(places)
+
+    def variables(first: str) -> list[Floats]:
+        later = takewhile(columns.__contains__, (f"{first}_{k}" for k in count(1)))
+        return [take(name) for name in (first, *later)]
+
+    for name in columns:
         kind, _, i = name.partition("_")
-        names = (f"n_{i}", f"total_{i}", f"m2_{i}")
-        if kind == "x":
-            cells |= zip(names, _sum_units(column.take(places), starts, sizes), strict=True)
+        if kind == "x" and i.isdigit():
+            cells |= _sum_units(i, variables(name), starts, sizes)
         elif kind == "n":
-            n, total, m2 = (columns[piece].take(places) for piece in names)
-            cells |= zip(names, _sum_pieces(n, total, m2, starts, sizes), strict=True)
+            cells |= _sum_pieces(i, take, variables(f"total_{i}"), starts, sizes)
         elif kind == "segment":
-            cells[name] = _agreed(column.take(places), starts)
-        elif kind == "assigned":
-            cells[name] = np.add.reduceat(column.take(places), starts)
+            cells[name] = _agreed(take(name), starts)
+        elif kind in ("assigned", "level"):
+            cells[name] = np.add.reduceat(take(name), starts)
         elif kind == "row":
-            cells[name] = column.take(places[starts])
+            cells[name] = columns[name].take(places[starts])
     return cells
 
 
-def _sum_units(values: Floats, starts: Ints, sizes: Ints) -> tuple[Ints, Floats, Floats]:
-    """Squares are taken about each cell's mean: no raw sum of squares is ever formed. Overwrites `values`."""
-    missing, n = np.isnan(values), sizes
-    if missing.any():
-        values[missing], n = 0, sizes - np.add.reduceat(missing, starts, dtype=np.int64)
-    total = np.add.reduceat(values, starts)
-    values -= np.repeat(total / np.maximum(n, 1), sizes)
-    values *= values
-    values[missing] = 0
-    return n, total, np.add.reduceat(values, starts)
+def _sum_units(i: str, variables: list[Floats], starts: Ints, sizes: Ints) -> dict[str, Any]:
+    """Products are taken about each cell's means, so no raw square is formed. Overwrites `variables`."""
+    missing = np.flatnonzero(np.isnan(variables[0]))
+    n = sizes - np.bincount(starts.searchsorted(missing, "right") - 1, minlength=len(sizes))
+    sums: dict[str, Any] = {f"n_{i}": n}
+    for k, values in enumerate(variables):
+        values[missing] = 0
+        total = sums[total_name(i, k)] = np.add.reduceat(values, starts)
+        values -= np.repeat(total / np.maximum(n, 1), sizes)
+        values[missing] = 0
+    for a, b in combinations_with_replacement(range(len(variables)), 2):
+        sums[product_name(i, a, b)] = np.add.reduceat(variables[a] * variables[b], starts)
+    return sums
 
 
-def _sum_pieces(n: Ints, total: Floats, m2: Floats, starts: Ints, sizes: Ints) -> tuple[Ints, Floats, Floats]:
-    """Squares within the pieces, plus squares between them."""
-    cell_n, cell_total = np.add.reduceat(n, starts), np.add.reduceat(total, starts)
-    gap = total / np.maximum(n, 1) - np.repeat(cell_total / np.maximum(cell_n, 1), sizes)
-    return cell_n, cell_total, np.add.reduceat(m2 + n * gap * gap, starts)
+def _sum_pieces(
+    i: str, take: Callable[[str], Any], totals: list[Floats], starts: Ints, sizes: Ints
+) -> dict[str, Any]:
+    """Products within the pieces, plus products between them."""
+    n, gaps = take(f"n_{i}"), []
+    sums: dict[str, Any] = {f"n_{i}": np.add.reduceat(n, starts)}
+    for k, total in enumerate(totals):
+        whole = sums[total_name(i, k)] = np.add.reduceat(total, starts)
+        gaps.append(total / np.maximum(n, 1) - np.repeat(whole / np.maximum(sums[f"n_{i}"], 1), sizes))
+    for a, b in combinations_with_replacement(range(len(totals)), 2):
+        name = product_name(i, a, b)
+        sums[name] = np.add.reduceat(take(name) + n * gaps[a] * gaps[b], starts)
+    return sums
 
 
 def _agreed(codes: Ints, starts: Ints) -> Ints:

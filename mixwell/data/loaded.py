@@ -14,6 +14,7 @@ from mixwell.data.parts import ArrowPart, text_ids
 from mixwell.data.reduce import reduce_data
 from mixwell.method.design.library import Library
 from mixwell.method.estimation.cells import CellTable, Part
+from mixwell.method.metric import Metric
 from mixwell.method.notice import Notice
 from mixwell.method.runner import Runner
 
@@ -35,12 +36,13 @@ def load_cells(
     folder: Path,
     runner: Runner | None = None,
     limits: FileLimits = DEFAULT_LIMITS,
+    metrics: Sequence[Metric] = (),
 ) -> LoadedCells:
     """The cells of a path or a data frame, for use in this process. Progress runs from 0 to 1.
 
     Cells that do not fit in memory go to `folder`, which must be theirs alone and outlive them.
     """
-    reduced = reduce_data(data, options, folder, runner, limits, store=False)
+    reduced = reduce_data(data, options, folder, runner, limits, metrics, store=False)
     return LoadedCells(reduced.table, notices=reduced.notices)
 
 

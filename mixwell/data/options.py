@@ -1,16 +1,27 @@
 """How a file becomes a dataset. One model serves query parameters, forms and command-line flags."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import BeforeValidator, Field, ValidationError
 
-from mixwell.data.files.options import UnitOptions
+from mixwell.data.files.options import ReadOptions
 from mixwell.errors import InvalidValue
 
+MAX_CLUSTER_COLUMNS = 8
 
-class DatasetOptions(UnitOptions):
+
+def _as_list(value: object) -> object:
+    return [value] if isinstance(value, str) else [] if value is None else value
+
+
+class DatasetOptions(ReadOptions):
     """Which columns play which part, besides how the file is read."""
 
+    cluster: Annotated[list[str], Field(max_length=MAX_CLUSTER_COLUMNS), BeforeValidator(_as_list)] = Field(
+        default=[],
+        description="The column of cluster ids, if unusually named. Several make one id together.",
+    )
+    unit: str | None = Field(default=None, description="The column of unit ids, if unusually named.")
     arm: str | None = Field(default=None, description="The column of arms, if its name is not a usual one.")
     control: str | None = Field(
         default=None, description="The name of the control arm, unless one plainly is."

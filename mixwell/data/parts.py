@@ -4,7 +4,7 @@ A part has a row per cell and the columns that `build_cells` gives. It is a Parq
 """
 
 import secrets
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -16,11 +16,20 @@ import pyarrow.parquet as pq
 from pydantic import BaseModel
 
 from mixwell.data.builder import VARIES, build_cells
-from mixwell.errors import Conflict, NotFound
-from mixwell.method.arrays import Ints
-from mixwell.method.estimation.cells import Cells, CellTable, Measure
+from mixwell.data.columns import KeptColumns
+from mixwell.data.definitions import MetricLayout
+from mixwell.data.files.names import quote_value
+from mixwell.data.stored_metrics import StoredMetric, find_stored
+from mixwell.errors import Conflict, Invalid, NotFound
+from mixwell.method.arrays import Floats, Ints
+from mixwell.method.estimation.cells import Cells, CellTable
+from mixwell.method.metric import Metric, as_metric
 
 FORMAT = 1
+FILES_GONE = (
+    "The dataset's files are not in the data folder. It was deleted, or this process does not "
+    "share MIXWELL_DATA_DIR with the one that stored it. Upload the file again."
+)
 
 _CELLS_PER_PART = 1_000_000
 _VALUES_PER_PART = 16_000_000
@@ -32,6 +41,17 @@ class SegmentColumn(BaseModel, frozen=True):
 
 
 @dataclass(frozen=True)
+class PartProfile:
+    """The few sums of a part that the notices need."""
+
+    largest: tuple[int, str]  # its largest cluster's units and id
+    squared_sizes: float
+    moments: Floats  # (metrics, 3) the count, sum and sum of squares of the centred outcomes
+    # By segment, (values + 1, arms, 3): the count, sum and sum of squares of clusters' shares of each arm.
+    shares: Mapping[int, Floats]
+
+
+@dataclass(frozen=True)
 class PartSummary:
     name: str
     clusters: int
@@ -39,6 +59,7 @@ class PartSummary:
     units: int
     varying: frozenset[int]  # would-be segments that have two values in some cluster
     held: pa.Table | None  # the cells, if they were not written
+    profile: PartProfile
 
 
 class Manifest(BaseModel, frozen=True):
@@ -51,20 +72,27 @@ class Manifest(BaseModel, frozen=True):
     cells: int
     units: int
     parts: tuple[str, ...]
+    defined: dict[str, MetricLayout] = {}  # the metrics that are more than the column of their name
+    kept: KeptColumns | None = None  # of the units, if they are stored beside the parts
 
     @classmethod
     def of(
         cls,
         arms: Sequence[str],
-        centres: dict[str, float],
+        layouts: Sequence[MetricLayout] | dict[str, float],
         segments: dict[str, tuple[str, ...]],
         parts: Sequence[PartSummary],
     ) -> Self:
+        if isinstance(layouts, dict):
+            layouts = [MetricLayout(metric=as_metric(name), centre=c) for name, c in layouts.items()]
         varying = {index for part in parts for index in part.varying}
         return cls(
             arms=tuple(arms),
-            metrics=tuple(centres),
-            centres=tuple(centres.values()),
+            metrics=tuple(layout.metric.name for layout in layouts),
+            centres=tuple(layout.centre for layout in layouts),
+            defined={
+                each.metric.name: each for each in layouts if each.metric != as_metric(each.metric.name)
+            },
             segments={
                 name: SegmentColumn(index=index, values=values)
                 for index, (name, values) in enumerate(segments.items())
@@ -76,21 +104,46 @@ class Manifest(BaseModel, frozen=True):
             parts=tuple(part.name for part in parts),
         )
 
-    def table(self, folder: Path, held: Mapping[str, pa.Table | None] = {}) -> CellTable:
-        """The table of the parts in `folder`, or of those `held` in memory."""
+    @property
+    def layouts(self) -> list[MetricLayout]:
+        return [
+            self.defined.get(name) or MetricLayout(metric=as_metric(name), centre=centre)
+            for name, centre in zip(self.metrics, self.centres, strict=True)
+        ]
+
+    def table(
+        self, folder: Path, held: Mapping[str, pa.Table | None] = {}, metrics: Sequence[Metric] = ()
+    ) -> CellTable:
+        """The table of the parts in `folder`, or of those `held` in memory, with any other `metrics`."""
         if self.format > FORMAT:
             raise Conflict(f"These cells are in format {self.format}, from a newer Mixwell. Upgrade it.")
-        metrics = {name: (index, self.centres[index]) for index, name in enumerate(self.metrics)}
+        stored = {each.metric.name: each for each in self._serving(metrics)}
         places = {name: segment.index for name, segment in self.segments.items()}
-        parts = tuple(ArrowPart(folder / name, metrics, places, held.get(name)) for name in self.parts)
+        parts = tuple(ArrowPart(folder / name, stored, places, held.get(name)) for name in self.parts)
         values = {name: segment.values for name, segment in self.segments.items()}
-        return CellTable(self.arms, self.metrics, values, self.clusters, self.units, parts)
+        definitions = {name: each.metric for name, each in stored.items() if each.metric != as_metric(name)}
+        caps = {n: s.layout.cap for n, s in stored.items() if s.layout and s.layout.cap is not None}
+        return CellTable(
+            self.arms, tuple(stored), values, self.clusters, self.units, parts, definitions, caps
+        )
+
+    def _serving(self, metrics: Sequence[Metric]) -> Iterator[StoredMetric]:
+        if not metrics:
+            yield from (StoredMetric(layout.metric, i, layout) for i, layout in enumerate(self.layouts))
+        for metric, found in zip(metrics, find_stored(self.layouts, metrics), strict=True):
+            if found is None:
+                raise Invalid(
+                    f"The metric {quote_value(metric.name)} needs a row for each unit, and these data are "
+                    "sums. Sums serve only means, totals per cluster, and missing as zero.",
+                    "metrics",
+                )
+            yield found
 
 
 @dataclass(frozen=True)
 class ArrowPart:
     path: Path
-    metrics: dict[str, tuple[int, float]]  # each one's index and centre
+    metrics: dict[str, StoredMetric]
     segments: dict[str, int]
     held: pa.Table | None = None
 
@@ -102,33 +155,26 @@ class ArrowPart:
             with pq.ParquetFile(self.path) as file:
                 return file.read(columns, use_threads=False)
         except FileNotFoundError:
-            raise NotFound(
-                "The dataset's cells are not in the data folder. It was deleted, or this process does not "
-                "share MIXWELL_DATA_DIR with the one that stored it. Upload the file again."
-            ) from None
+            raise NotFound(FILES_GONE) from None
 
     def load(self, metrics: Sequence[str], segment: str | None = None) -> Cells:
         wanted = ["cluster", "arm", "assigned", "row"]
-        wanted += [f"{sum_}_{self.metrics[name][0]}" for name in metrics for sum_ in ("n", "total", "m2")]
+        wanted += dict.fromkeys(column for name in metrics for column in self.metrics[name].columns)
         wanted += [] if segment is None else [f"segment_{self.segments[segment]}"]
         stored = self.read(wanted)
 
         def whole(name: str) -> Ints:
             return np.asarray(stored[name].to_numpy(), dtype=np.int64)
 
-        def measure(i: int, centre: float) -> Measure:
-            total, m2 = (stored[f"{name}_{i}"].to_numpy() for name in ("total", "m2"))
-            return Measure(centre, whole(f"n_{i}"), total, m2)
-
         def of_clusters(name: str) -> Ints:
             return whole(name)[np.flatnonzero(np.diff(cluster, prepend=-1))]
 
-        cluster = whole("cluster")
+        cluster, assigned = whole("cluster"), whole("assigned")
         return Cells(
             cluster,
             whole("arm"),
-            whole("assigned"),
-            {name: measure(*self.metrics[name]) for name in metrics},
+            assigned,
+            {name: self.metrics[name].measure(stored, assigned) for name in metrics},
             of_clusters("row") if "row" in stored.schema.names else None,
             None if segment is None else of_clusters(wanted[-1]),
         )
@@ -170,7 +216,34 @@ def make_parts(cells: pa.Table, prefix: str, folder: Path | None) -> Iterator[Pa
         if folder is not None:
             _write(part, folder / name)
         units = int(part["assigned"].to_numpy().sum())
-        yield PartSummary(name, int(numbers[-1]) + 1, len(part), units, varying, None if folder else part)
+        held, profile = None if folder else part, _profile(part, varying)
+        yield PartSummary(name, int(numbers[-1]) + 1, len(part), units, varying, held, profile)
+
+
+def _profile(cells: pa.Table, varying: Collection[int]) -> PartProfile:
+    """`varying` are the segments to pass over."""
+    cluster, assigned = cells["cluster"].to_numpy(), cells["assigned"].to_numpy()
+    sizes, moments, shares = np.bincount(cluster, assigned), [], {}
+    for name in cells.column_names:
+        kind, _, i = name.partition("_")
+        if kind == "n":
+            n, total, m2 = (cells[f"{sums}_{i}"].to_numpy() for sums in ("n", "total", "m2"))
+            moments.append((n.sum(), total.sum(), m2.sum() + total @ (total / np.maximum(n, 1))))
+        elif kind == "segment" and int(i) not in varying:
+            shares[int(i)] = _share_sums(cells, cells[name].to_numpy() + 1, assigned / sizes[cluster])
+    top = int(sizes.argmax())
+    largest = int(sizes[top]), str(cells["cluster_id"][int(cluster.searchsorted(np.int32(top)))].as_py())
+    return PartProfile(largest, float(sizes @ sizes), np.reshape(moments, (-1, 3)), shares)
+
+
+def _share_sums(cells: pa.Table, values: Floats, shares: Floats) -> Floats:
+    arm, firsts = cells["arm"].to_numpy(), np.diff(cells["cluster"].to_numpy(), prepend=-1) > 0
+    sums = np.empty((int(values.max()) + 1, int(arm.max()) + 1, 3))
+    place = values.astype(np.int64) * sums.shape[1] + arm
+    sums[..., 0] = np.bincount(values[firsts].astype(np.int64))[:, None]
+    for power in (1, 2):
+        sums[..., power] = np.bincount(place, shares**power, sums.size // 3).reshape(sums.shape[:2])
+    return sums
 
 
 def _write(cells: pa.Table, path: Path) -> None:
@@ -180,7 +253,9 @@ def _write(cells: pa.Table, path: Path) -> None:
     pq.write_table(
         cells.replace_schema_metadata({"mixwell.cells": str(FORMAT)}),
         draft,
-        use_dictionary=[n for n in cells.column_names if not n.startswith(("cluster", "total_", "m2_"))],
+        use_dictionary=[
+            n for n in cells.column_names if not n.startswith(("cluster", "total_", "m2_", "values_"))
+        ],
         column_encoding={"cluster": "DELTA_BINARY_PACKED", "cluster_id": "DELTA_BYTE_ARRAY"},
         write_statistics=False,
     )

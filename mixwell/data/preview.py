@@ -14,6 +14,7 @@ from mixwell.data.options import DatasetOptions
 from mixwell.data.plan import make_plan
 from mixwell.data.reduce import read_data
 from mixwell.errors import Invalid
+from mixwell.method.metric import as_metrics
 from mixwell.method.notice import Notice
 
 
@@ -47,14 +48,18 @@ def preview_file(path: Path, options: DatasetOptions, folder: Path, limits: File
     """What would be refused comes back as the `problem`, beside all that was learnt before it."""
     preview = Preview()
     try:
-        table = read_data(path, options, folder, limits)
+        table = read_data(path, options, options.metric, folder, limits)
         with querying(table, folder, limits) as db:
             preview = _look(db, table, options)
-            plan = make_plan(db, table, options)
+            plan = make_plan(db, table, options, as_metrics(options.metric))
     except Invalid as error:
         return preview.model_copy(update={"problem": Problem(message=error.message, field=error.field)})
     preview.rows, preview.options, preview.notices = plan.rows, plan.settled, list(plan.notices)
-    preview.arms, preview.metrics, preview.unusable = list(plan.arms), list(plan.centres), plan.unusable
+    preview.arms, preview.metrics, preview.unusable = (
+        list(plan.arms),
+        [m.metric.name for m in plan.layouts],
+        plan.unusable,
+    )
     return preview
 
 
@@ -70,7 +75,7 @@ def _look(db: Engine, table: Table, options: DatasetOptions) -> Preview:
         notices=list(table.notices),
     )
     with suppress(Invalid):
-        preview.options["cluster"] = roles.pick_cluster(table, options).name
+        preview.options["cluster"] = ", ".join(column.name for column in roles.pick_cluster(table, options))
     with suppress(Invalid):
         arm = table.pick("arm", options.arm)
         preview.options["arm"] = arm.name

@@ -8,8 +8,8 @@ import math
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -17,14 +17,20 @@ import numpy as np
 import pyarrow as pa
 
 from mixwell.data.builder import build_cells
+from mixwell.data.checks import CELL_CODES, cell_notices, notices_about
+from mixwell.data.columns import KEPT_FILE, KeptTable, columns_of
+from mixwell.data.files.names import matches
 from mixwell.data.files.options import DEFAULT_LIMITS, FileLimits
 from mixwell.data.files.reader import read_table
 from mixwell.data.files.table import Table
 from mixwell.data.frames import FrameTable, querying, read_frame
 from mixwell.data.options import DatasetOptions
-from mixwell.data.parts import Manifest, PartSummary, SegmentColumn, make_parts
-from mixwell.data.plan import ReductionPlan, make_plan
+from mixwell.data.parts import FILES_GONE, Manifest, PartSummary, SegmentColumn, make_parts
+from mixwell.data.plan import ReductionPlan, make_plan, plan_kept
+from mixwell.data.stored_metrics import find_stored
+from mixwell.errors import NotFound
 from mixwell.method.estimation.cells import CellTable
+from mixwell.method.metric import Metric, as_metrics
 from mixwell.method.notice import Notice
 from mixwell.method.runner import Inline, Runner
 
@@ -73,17 +79,60 @@ def reduce_data(
     folder: Path,
     runner: Runner | None = None,
     limits: FileLimits = DEFAULT_LIMITS,
+    metrics: Sequence[Metric] = (),
     *,
     store: bool = True,
+    keep_columns: bool = False,
 ) -> Reduced:
     """Reduce a path or a frame to parts in `folder`, which must be theirs alone. Progress runs from 0 to 1.
 
-    Without `store`, the parts stay in memory if they fit.
+    `metrics` take the place of the option `metric`. Without `store`, the parts stay in memory if they fit.
     """
-    runner, scratch = runner or Inline(), folder / "scratch"
+    metrics = metrics or as_metrics(options.metric)
+    planner = partial(_read_and_plan, data, options, metrics, folder if keep_columns else None)
+    reduced = _reduce(planner, metrics, folder, runner or Inline(), limits, store)
+    return replace(reduced, notices=notices_about(reduced.notices, reduced.manifest, metrics))
+
+
+def load_stored(
+    manifest: Manifest,
+    notices: Sequence[Notice],
+    source: Path,
+    metrics: Sequence[Metric],
+    folder: Path,
+    runner: Runner,
+    limits: FileLimits,
+    segment: str | None = None,
+) -> tuple[CellTable, tuple[Notice, ...]]:
+    """The table of the dataset in `source`, and those of its notices that bear on `metrics`.
+
+    If its cells do not serve them, new cells are made in `folder` from the columns that it kept.
+    """
+    if segment is not None and len(found := matches(segment, names := list(manifest.segments))) == 1:
+        names[found[0]] = segment  # as it was asked for
+        manifest = manifest.model_copy(
+            update={"segments": dict(zip(names, manifest.segments.values(), strict=True))}
+        )
+    if manifest.kept is None or all(find_stored(manifest.layouts, metrics)):
+        return manifest.table(source, metrics=metrics), notices_about(notices, manifest, metrics)
+    planner = partial(_plan_kept, manifest, source / KEPT_FILE, metrics)
+    reduced = _reduce(planner, metrics, folder, runner, limits, store=True)
+    read = [notice for notice in (*notices, *manifest.kept.notices) if notice.code not in CELL_CODES]
+    return reduced.table, notices_about([*read, *reduced.notices], reduced.manifest, metrics)
+
+
+def _reduce(
+    planner: Callable[[Path, FileLimits], ReductionPlan],
+    metrics: Sequence[Metric],
+    folder: Path,
+    runner: Runner,
+    limits: FileLimits,
+    store: bool,
+) -> Reduced:
+    scratch = folder / "scratch"
     scratch.mkdir(parents=True, exist_ok=True)
     try:
-        (plan,) = runner.map(partial(_read_and_plan, options, scratch, limits), [data], until=0.2)
+        (plan,) = runner.map(partial(planner, scratch), [limits], until=0.2)
         work, slices = _Reduction(plan, scratch, folder, limits), []
         if work.buckets > 1:
             starts = range(0, plan.table.size, work.rows_per_slice)
@@ -96,20 +145,23 @@ def reduce_data(
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
     parts = [part for some, _ in summed for part in some]
-    values = {name: labels.values for name, labels in plan.segments.items()}
-    manifest = Manifest.of(plan.arms, plan.centres, values, parts)
-    manifest = manifest.model_copy(update={"segments": _grouping(manifest)})
+    manifest = Manifest.of(plan.arms, plan.layouts, plan.segments, parts)
+    manifest = manifest.model_copy(update={"segments": _grouping(manifest), "kept": plan.kept})
     notices = [*plan.notices, *id_notices]
-    notices += [notice for name in manifest.segments for notice in plan.segments[name].notices]
-    table = manifest.table(folder, {part.name: part.held for part in parts})
+    notices += [notice for name in manifest.segments for notice in plan.segment_notices.get(name, ())]
+    notices += cell_notices(manifest, plan.layouts, parts)
+    table = manifest.table(folder, {part.name: part.held for part in parts}, metrics)
     return Reduced(table, manifest, plan.rows, plan.table.format, plan.settled, plan.unusable, tuple(notices))
 
 
-def read_data(data: object, options: DatasetOptions, folder: Path, limits: FileLimits) -> Table:
-    if not isinstance(data, str | os.PathLike):
-        return read_frame(data, options, folder, limits)
-    named = (options.cluster, options.arm, *options.metric)
-    return read_table(Path(data).expanduser(), options, folder, limits, named)
+def read_data(
+    data: object, options: DatasetOptions, columns: Sequence[str], folder: Path, limits: FileLimits
+) -> Table:
+    """`columns` are those that the metrics read, which help to find a file's header."""
+    named = (*options.cluster, options.arm, *columns)
+    if isinstance(data, str | os.PathLike):
+        return read_table(Path(data).expanduser(), options, folder, limits, named)
+    return read_frame(data, options, folder, limits)
 
 
 def _grouping(manifest: Manifest) -> dict[str, SegmentColumn]:
@@ -118,10 +170,27 @@ def _grouping(manifest: Manifest) -> dict[str, SegmentColumn]:
     return {name: segment for name, segment in manifest.segments.items() if len(segment.values) <= most}
 
 
-def _read_and_plan(options: DatasetOptions, scratch: Path, limits: FileLimits, data: object) -> ReductionPlan:
-    table = read_data(data, options, scratch, limits)
+def _read_and_plan(
+    data: object,
+    options: DatasetOptions,
+    metrics: Sequence[Metric],
+    keep_in: Path | None,
+    scratch: Path,
+    limits: FileLimits,
+) -> ReductionPlan:
+    table = read_data(data, options, columns_of(metrics), scratch, limits)
     with querying(table, scratch, limits) as db:
-        return make_plan(db, table, options, defer_ids=True)
+        return make_plan(db, table, options, metrics, defer_ids=True, keep_in=keep_in)
+
+
+def _plan_kept(
+    manifest: Manifest, path: Path, metrics: Sequence[Metric], scratch: Path, limits: FileLimits
+) -> ReductionPlan:
+    if not path.is_file():
+        raise NotFound(FILES_GONE)
+    table = KeptTable(path, (), 0, manifest.units, 1, format="kept")
+    with querying(table, scratch, limits) as db:
+        return plan_kept(db, table, manifest, metrics)
 
 
 def _fetch(work: _Reduction, query: str) -> pa.Table:

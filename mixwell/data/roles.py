@@ -1,6 +1,7 @@
 """Which column is the cluster and which the arm, which arm is control, and which columns are segments."""
 
 from collections.abc import Sequence
+from difflib import get_close_matches
 
 from mixwell.data.files import names
 from mixwell.data.files.engine import Engine, one_row
@@ -29,18 +30,19 @@ _CONTROLS = (
 _SAMPLE_ROWS = 200_000
 
 
-def pick_cluster(table: Table, options: DatasetOptions) -> Column:
+def pick_cluster(table: Table, options: DatasetOptions) -> list[Column]:
+    """The column of cluster ids, or the several that make one together."""
     others = (("arm", options.arm), ("unit", options.unit))
     named = [table.named(name, role) for role, name in others if name is not None]
-    return table.pick("cluster", options.cluster, named if options.cluster is None else ())
+    chosen = dict.fromkeys(table.named(name, "cluster") for name in options.cluster)
+    return list(chosen) or [table.pick("cluster", None, named)]
 
 
-def pick_units(table: Table, options: DatasetOptions, taken: Sequence[Column]) -> list[Column]:
-    """Columns that name the unit, and so are no metric. A dataset needs none."""
-    if options.unit is not None:
-        return [table.pick("unit", options.unit, taken)]
-    wanted = [table.named(name, "metric") for name in options.metric]
-    return table.usual("unit", [*taken, *wanted])
+def pick_units(table: Table, unit: str | None, taken: Sequence[Column], read: Sequence[str]) -> list[Column]:
+    """Columns that name the unit, and so are no metric. A dataset needs none. `read` are the metrics' own."""
+    if unit is not None:
+        return [table.pick("unit", unit, taken)]
+    return table.usual("unit", [*taken, *(table.named(name, "metric") for name in read)])
 
 
 def read_arms(db: Engine, table: Table, column: Column) -> Labels:
@@ -65,9 +67,15 @@ def order_arms(arms: Labels, control: str | None) -> tuple[tuple[str, ...], list
     """Control, then the others by name, so that the order of the rows does not matter."""
     every, notices = sorted(set(arms.names.values())), []
     if control is None:
-        found = [name for name in every if names.fold(loose(name)) in _CONTROLS and name[0] not in "-."]
+        found = list(filter(_is_plainly_control, every))
     else:
         found = [control] if control in every else [name for name in every if loose(name) == loose(control)]
+        if not found and _may_have_no_rows(control, every):
+            message = (
+                f"No row has the control, {quote_value(control)}, so no effect can be estimated. If its rows "
+                f"were not lost, set the option control to one of {listed(every)}."
+            )
+            found, notices = [control], [Notice("control_without_rows", message)]
     if len(found) != 1:
         cause = (
             "No one arm is plainly control" if control is None else f"No arm is named {quote_value(control)}"
@@ -82,6 +90,17 @@ def order_arms(arms: Labels, control: str | None) -> tuple[tuple[str, ...], list
         message = f"{listed(odd)} was taken as an arm like any other. If it marks no arm, remove those rows."
         notices.append(Notice("arm_like_missing", message))
     return (found[0], *(name for name in every if name != found[0])), notices
+
+
+def _is_plainly_control(name: str) -> bool:
+    return names.fold(loose(name)) in _CONTROLS and name[0] not in "-."
+
+
+def _may_have_no_rows(control: str, arms: Sequence[str]) -> bool:
+    """Whether a control with no rows is likelier lost than misnamed. Arms often differ only at the end."""
+    near = [arm for arm in get_close_matches(control, arms, cutoff=0.8) if arm[:-1] != control[:-1]]
+    fits = bool(control) and _storable(control) and len(arms) < MAX_ARMS
+    return fits and not near and not any(map(_is_plainly_control, arms))
 
 
 def find_segments(db: Engine, table: Table, cluster_sql: str, taken: Sequence[Column]) -> list[Labels]:

@@ -89,6 +89,9 @@ def _few(value: object) -> object:
 
 
 _Source = Annotated[Name | EventTotal, _either(Name, EventTotal)]
+_Covariates = Annotated[
+    tuple[Name, ...], Field(max_length=MAX_COVARIATES), BeforeValidator(_few), AfterValidator(_distinct)
+]
 
 
 class MetricFields(_Definition):
@@ -107,9 +110,10 @@ class MetricFields(_Definition):
     cap: Annotated[_Limit | QuantileCap, _either(_Limit, QuantileCap)] | None = Field(
         default=None, description="An upper limit on a unit's value of `of`."
     )
-    covariates: Annotated[
-        tuple[Name, ...], Field(max_length=MAX_COVARIATES), BeforeValidator(_few), AfterValidator(_distinct)
-    ] = Field(default=(), description="Numbers or text that were known before assignment.")
+    covariates: _Covariates = Field(default=(), description="Numbers or text known before assignment.")
+    as_text: _Covariates = Field(
+        default=(), description="Those of the covariates whose numbers are only labels, such as a block's."
+    )
     quantile: _Share | None = Field(default=None, description="This quantile in place of the mean.")
     direction: Literal["lower", "higher"] | None = Field(default=None, description="Which is better.")
     description: str | None = Field(default=None, max_length=1000, pattern=r"^[^\x00]*$")
@@ -145,6 +149,7 @@ class MetricFields(_Definition):
             "A covariate must be known before assignment, so it cannot be `of` or `over`": any(
                 source in self.covariates for source in self.sources
             ),
+            "Each name in `as_text` must be in `covariates` too": not {*self.as_text} <= {*self.covariates},
         }
         if reason := next((reason for reason, found in conflicts.items() if found), None):
             raise ValueError(reason)
@@ -163,6 +168,7 @@ class Metric(MetricFields):
         missing: "skip" leaves out a unit with no value, and "zero" counts it as 0.
         cap: An upper limit on a unit's value: a number, or `{"quantile": q}` of the non-zero values.
         covariates: Columns of numbers or text that were known before assignment.
+        as_text: Those of the covariates whose numbers are only labels, such as a block's.
         quantile: This quantile in place of the mean.
         direction: "lower" or "higher", whichever is better.
         description: Free text.
@@ -197,7 +203,7 @@ MetricRef = Annotated[Name | Metric, _either(Name, Metric)]
 
 def as_metric(metric: str | Metric) -> Metric:
     """A name alone means the mean of the column or outcome of that name."""
-    return Metric(metric, of=metric) if isinstance(metric, str) else metric
+    return Metric.model_construct(name=metric, of=metric) if isinstance(metric, str) else metric
 
 
 def as_metrics(metrics: Iterable[str | Metric], field: str = "metrics") -> list[Metric]:

@@ -1,10 +1,12 @@
-"""Stored datasets. Only their cells are kept: an upload's rows are gone once it has been reduced."""
+"""Stored datasets. Each is a folder with its cells and, for an upload of unit rows, its columns."""
 
+import hashlib
 import shutil
+from collections.abc import Sequence
 from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field
 from sqlalchemy import JSON, Column, Connection, Row, Table, Text, delete, insert, select
@@ -14,13 +16,18 @@ from app.base.db.paging import Page, Paging, page
 from app.base.runtime import Runtime
 from app.base.settings import Settings
 from mixwell.api.schema import Reply
-from mixwell.data.files.names import quote_value
+from mixwell.data.columns import columns_of
+from mixwell.data.files.names import listed, matches, quote_value
+from mixwell.data.loaded import LoadedCells
 from mixwell.data.options import DatasetOptions
 from mixwell.data.parts import Manifest
 from mixwell.data.preview import Preview, preview_file
-from mixwell.data.reduce import Reduced, reduce_data
-from mixwell.errors import Listing, NotFound, Remedy
+from mixwell.data.reduce import Reduced, load_stored, reduce_data
+from mixwell.data.stored_metrics import find_stored
+from mixwell.errors import Invalid, Listing, NotFound, Remedy
+from mixwell.method.metric import Metric, as_metric
 from mixwell.method.notice import Notice
+from mixwell.method.runner import Runner
 
 
 class Upload(DatasetOptions):
@@ -41,6 +48,9 @@ class Dataset(Reply):
     arms: list[str] = Field(description="Control first.")
     metrics: list[str]
     segments: dict[str, list[str]] = Field(description="Columns that are constant within clusters.")
+    columns: dict[str, Literal["number", "text"]] = Field(
+        description="Those kept for each unit, on which metrics can be defined."
+    )
     unusable: dict[str, str] = Field(description="Why each other column is no metric.")
     options: dict[str, str] = Field(description="The columns and control in force, and what was guessed.")
     notices: list[Notice]
@@ -68,15 +78,20 @@ def preview(runtime: Runtime, path: Path, options: DatasetOptions) -> Preview:
 
 
 def create(runtime: Runtime, path: Path, options: DatasetOptions, name: str | None = None) -> Dataset:
-    """Reduce a file under the data folder on the workers, and keep its cells. The file is left alone."""
+    """Reduce a file under the data folder on the workers, and store it. The file is left alone."""
+    with runtime.scratch() as scratch:
+        limits = runtime.settings.file_limits
+        reduced = reduce_data(path, options, scratch / "cells", runtime.pool, limits, keep_columns=True)
+        return store(runtime, reduced, scratch / "cells", name)
+
+
+def store(runtime: Runtime, reduced: Reduced, cells: Path, name: str | None = None) -> Dataset:
+    """Make a dataset of reduced data. Their folder, `cells`, is moved."""
     dataset_id = new_id("ds")
     folder = folder_of(runtime.settings, dataset_id)
     folder.parent.mkdir(exist_ok=True)
-    with runtime.scratch() as scratch:
-        limits = runtime.settings.file_limits
-        reduced = reduce_data(path, options, scratch / "cells", runtime.pool, limits)
-        shutil.move(scratch / "cells", folder)
     try:
+        shutil.move(cells, folder)
         with runtime.db.write() as conn:
             stored = {"manifest": reduced.manifest.model_dump(mode="json"), "reading": _reading(reduced)}
             conn.execute(insert(datasets).values(id=dataset_id, created_at=now(), name=name, **stored))
@@ -92,6 +107,53 @@ def get(conn: Connection, dataset_id: str) -> Dataset:
 
 def manifest(conn: Connection, dataset_id: str) -> Manifest:
     return Manifest.model_validate(_row(conn, dataset_id).manifest)
+
+
+def check_metrics(
+    conn: Connection, dataset_id: str, metrics: Sequence[Metric], field: str = "metrics"
+) -> None:
+    """Refuse a metric that neither the dataset's cells nor its columns can give."""
+    row = _row(conn, dataset_id)
+    stored = Manifest.model_validate(row.manifest)
+    for metric, found in zip(metrics, find_stored(stored.layouts, metrics), strict=True):
+        kept = stored.kept
+        if found is None and metric == as_metric(metric.name) and not (kept and kept.has_number(metric.name)):
+            unusable = row.reading["unusable"] | (kept.unusable if kept else {})
+            reasons = [list(unusable.values())[i] for i in matches(metric.name, list(unusable))]
+            why = f" {reasons[0]} That takes a new upload." if reasons else ""
+            choices = f"Name one of {listed(stored.metrics, 30)}."
+            raise Invalid(f"There is no metric {quote_value(metric.name)}.{why} {choices}", field)
+        if found is None and kept is None:
+            columns_of([metric])  # which refuses events
+            raise Invalid(
+                f"The metric {quote_value(metric.name)} needs each unit's values, and this dataset holds "
+                f"only the sums of {listed(stored.metrics)}. Upload its unit rows again; or, if it came "
+                "from a query, make a new dataset with this definition.",
+                field,
+            )
+        if found is None and kept is not None:
+            kept.require(metric, field)
+
+
+def open_dataset(
+    runtime: Runtime,
+    dataset_id: str,
+    runner: Runner,
+    folder: Path,
+    metrics: Sequence[Metric] | None = None,
+    segment: str | None = None,
+) -> LoadedCells:
+    """Its cells, with `metrics` and `segment` under the names asked for. Progress runs from 0 to 1.
+
+    Cells that have to be made go under `folder`, which must outlive them.
+    """
+    with runtime.db.read() as conn:
+        check_metrics(conn, dataset_id, metrics or ())
+        stored, notices = manifest(conn, dataset_id), get(conn, dataset_id).notices
+    source, limits = folder_of(runtime.settings, dataset_id), runtime.settings.file_limits
+    own = folder / f"{dataset_id}-{hashlib.sha256(repr(metrics).encode()).hexdigest()[:16]}"
+    table, about = load_stored(stored, notices, source, metrics or (), own, runner, limits, segment)
+    return LoadedCells(table, notices=about)
 
 
 def list_datasets(conn: Connection, paging: Paging) -> Page[Dataset]:
@@ -126,6 +188,7 @@ def _reading(reduced: Reduced) -> dict[str, Any]:
 
 def _dataset(row: Row[Any]) -> Dataset:
     cells = Manifest.model_validate(row.manifest)
+    kept = cells.kept
     return Dataset(
         id=row.id,
         name=row.name,
@@ -136,5 +199,6 @@ def _dataset(row: Row[Any]) -> Dataset:
         arms=list(cells.arms),
         metrics=list(cells.metrics),
         segments={name: list(segment.values) for name, segment in cells.segments.items()},
+        columns=dict.fromkeys(kept.numbers, "number") | dict.fromkeys(kept.texts, "text") if kept else {},
         **row.reading,
     )

@@ -15,7 +15,7 @@ def test_a_dataset_is_stored_listed_and_deleted(api, server):
     address, folder = f"/v1/datasets/{made['id']}", server.data_dir / "datasets" / made["id"]
     assert ok(api.get(address)) == made
     assert ok(api.get("/v1/datasets", params={"limit": 1}))["items"] == [made]
-    assert [path.suffix for path in folder.iterdir()] == [".parquet"]
+    assert sorted(path.name for path in folder.iterdir()) == ["cells-0-0.parquet", "columns.parquet"]
 
     assert api.delete(address).status_code == 204
     assert not folder.exists()
