@@ -1,8 +1,11 @@
 """Which steps a study allows at each stage, and the error for a step out of order."""
 
 from app.studies.replies import Stage, Step
+from app.studies.schemas import Mode
 from app.studies.store import TITLES, StudyState
+from mixwell.data.files.names import matches
 from mixwell.errors import Call, Conflict, Remedy
+from mixwell.method.metric import as_metric
 
 _STAGES: dict[Step, tuple[Stage, ...]] = {
     "pilot": ("draft",),
@@ -11,8 +14,14 @@ _STAGES: dict[Step, tuple[Stage, ...]] = {
     "main": ("tuned",),
     "decide": ("main", "validation"),
     "validation": ("decided",),
+    "start": ("draft", "running"),
+    "advance": ("running", "decided", "finished"),
     "ship": ("decided", "finished"),
-    "stop": ("draft", "pilot", "tuning", "tuned", "main", "deciding", "decided", "validation"),
+    "stop": ("draft", "pilot", "tuning", "tuned", "main", "deciding", "decided", "validation", "running"),
+}
+_OTHER_MODE: dict[Mode, tuple[Step, ...]] = {
+    "staged": ("start", "advance"),
+    "adaptive": ("pilot", "tune", "main", "decide", "validation"),
 }
 # At each stage: what is missing, and the step that supplies it.
 _TOO_EARLY: dict[Stage, tuple[str, str, Step]] = {
@@ -21,6 +30,7 @@ _TOO_EARLY: dict[Stage, tuple[str, str, Step]] = {
     "tuned": ("The main run has not started.", "Fix the rule, then start it with {}.", "main"),
     "main": ("The main run has no decision yet.", "At its planned size, use {}.", "decide"),
     "validation": ("The validation has no decision yet.", "At its planned size, use {}.", "decide"),
+    "running": ("The study has no decision yet.", "Wait for it, or end it with no claim: {}.", "stop"),
 }
 
 
@@ -35,6 +45,12 @@ def require(state: StudyState, step: Step) -> None:
 
 def refusal(state: StudyState, step: Step) -> Conflict | None:
     """Why the step cannot be taken now, or None if it can."""
+    mode = state.record.request.mode
+    if step in _OTHER_MODE[mode]:
+        begin = call(state.key, "start" if mode == "adaptive" else "pilot")
+        return Conflict(
+            f"The study is {mode}, so it has no such step.", remedy=Remedy("It begins with {}.", begin)
+        )
     if reason := _why_too_late(state, step):
         return Conflict(reason)
     if state.stage in _STAGES[step]:
@@ -42,8 +58,16 @@ def refusal(state: StudyState, step: Step) -> Conflict | None:
             return None
         remedy = Remedy("Give it with {}.", call(state.key, "rule"))
         return Conflict("The rule must be fixed before the main run.", remedy=remedy)
-    if state.busy:
+    if state.stage in ("tuning", "deciding"):
         return Conflict(f"The study is {state.stage}. Wait for the job {state.record.job_id}.")
+    if mode == "adaptive" and state.stage == "draft":
+        return Conflict(
+            "The study has not started.", remedy=Remedy("Start it with {}.", call(state.key, "start"))
+        )
+    if state.stage == "decided":
+        return Conflict(
+            "The study has decided.", remedy=Remedy("Ship its winner with {}.", call(state.key, "ship"))
+        )
     if state.stage not in _TOO_EARLY:
         return Conflict("The study has finished. Create a new one.")
     cause, remedy_text, first = _TOO_EARLY[state.stage]
@@ -58,6 +82,25 @@ def _why_too_late(state: StudyState, step: Step) -> str | None:
     if step in ("rule", "tune") and "main" in started:
         fixed = "rule" if step == "rule" else "design"
         return f"The {fixed} was fixed when the main run started, and cannot change. Create a new study."
+    if step == "rule" and "adaptive" in started:
+        return "The rule was fixed when the study started, and cannot change. Create a new study."
     if step == "decide" and state.phase in state.record.decisions:
         return f"A decision is made once, and the {TITLES[state.phase]} has one. It is in the study's reply."
     return None
+
+
+def tuned_for_another_metric(state: StudyState) -> str | None:
+    """Spillover differs between metrics, so a design that suits one can mislead on another."""
+    record = state.record
+    if record.rule is None or record.tuning is None or record.tuning.metric is None:
+        return None
+    tuned, ruled = record.tuned_metric or as_metric(record.tuning.metric), record.rule.definitions[0]
+    labels = {"name", "direction", "description"}
+    if tuned.is_plain and ruled.is_plain:
+        same = bool(matches(str(ruled.of), [str(tuned.of)]))
+    else:
+        same = tuned.model_dump(exclude=labels) == ruled.model_dump(exclude=labels)
+    if same:
+        return None
+    other = "another definition of it" if tuned.name == ruled.name else repr(ruled.name)
+    return f"The design was tuned on {tuned.name!r}, and the rule decides on {other}."

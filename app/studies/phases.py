@@ -1,7 +1,7 @@
 """Opening and closing a phase, on live traffic or on an upload, and keeping its clusters fresh."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 
 from sqlalchemy import Connection
@@ -9,10 +9,14 @@ from sqlalchemy import Connection
 from app.analysis.datasets import service as datasets
 from app.analysis.datasets.service import Dataset
 from app.analysis.datasets.sources import Source, describe, open_source
-from app.base.db.engine import Database
+from app.base.db.columns import now
+from app.base.roles import Principal
 from app.base.runtime import Runtime
+from app.base.webhooks.service import emit
 from app.experiments import service as experiments
+from app.experiments.schemas import ServeWhere
 from app.studies import store
+from app.studies.replies import Decision
 from app.studies.schemas import PhaseName
 from app.studies.store import TITLES, StudyState
 from mixwell.data.files.names import listed
@@ -27,25 +31,44 @@ def count(conn: Connection, state: StudyState, name: PhaseName) -> int:
     phase = state.record.phases[name]
     if phase.clusters is not None or phase.source is None:
         return phase.clusters or 0
-    return state.counted[name] if name in state.counted else describe(conn, phase.source).clusters
+    return describe(conn, phase.source).clusters
 
 
-@contextmanager
-def count_and_lock(db: Database, key: str) -> Iterator[tuple[Connection, StudyState]]:
-    """Lock a study for a step that may close its phase. Counting scans the log, so it comes first."""
-    with db.read() as conn:
-        before = store.load(conn, key)
-        counted = {before.phase: count(conn, before, before.phase)}
-    with store.lock(db, key) as (conn, state):
-        state.counted = counted
-        yield conn, state
+def count_settled(conn: Connection, state: StudyState, name: PhaseName) -> int:
+    phase, rule = state.record.phases[name], state.record.rule
+    if phase.clusters is not None or phase.source is None or rule is None or not rule.settle_seconds:
+        return count(conn, state, name)
+    return describe(conn, settled(phase.source, rule.settle_seconds)).clusters
 
 
-def close(conn: Connection, state: StudyState, serve: str | None = None) -> None:
+def settled(source: Source, seconds: float | None) -> Source:
+    return source.model_copy(update={"until": now() - timedelta(seconds=seconds)}) if seconds else source
+
+
+def close(
+    conn: Connection,
+    state: StudyState,
+    serve: str | None = None,
+    serve_where: Sequence[ServeWhere] | None = None,
+) -> None:
     """End enrolment in whatever the study's key serves."""
     if state.record.phases[state.phase].source is not None:
         state.record.phases[state.phase].clusters = count(conn, state, state.phase)
-    experiments.stop(conn, state.key, serve, by_study=True)
+    experiments.stop(conn, state.key, serve, by_study=True, serve_where=serve_where)
+
+
+def conclude(conn: Connection, state: StudyState, caller: Principal, decision: Decision) -> None:
+    """Store the phase's decision, end its enrolment, and tell the webhooks."""
+    close(conn, state)
+    state.record.decisions[decision.phase], state.record.stage = decision, "decided"
+    store.add_event(conn, state.key, caller, "decided", decision.summary)
+    facts = decision.model_dump(include={"phase", "outcome", "winner", "claim", "clusters", "summary"})
+    emit(
+        conn,
+        "study.decided",
+        f"The study {state.key!r} has decided. {decision.summary}",
+        {"study": state.key, **facts},
+    )
 
 
 def open_live(
@@ -56,10 +79,14 @@ def open_live(
     if not phase.positions:
         remedy = Remedy("Give {}.", Option("dataset_id"))
         raise Conflict(f"The study reserved no traffic for its {TITLES[name]}.", "dataset_id", remedy)
-    if name != "pilot":  # whose draft has served control since the study was made
+    if name != state.phases[0]:  # whose draft has served control since the study was made
+        before = experiments.get(conn, state.key)
         close(conn, state)
         configs = {arm: config for arm, config in request.configs.items() if arm in arms}
-        experiments.add_phase(conn, state.series_id, name, design_id, phase.positions, configs)
+        details = state.rule.watched()
+        details.description, details.terms = before.description, before.terms
+        details.planned_clusters = state.planned(name)
+        experiments.add_phase(conn, state.series_id, name, design_id, phase.positions, configs, details)
     experiment = experiments.start(conn, state.key, by_study=True)
     phase.design_id, phase.source = design_id, Source(experiment=experiment.key)
     return f"live on {experiment.traffic:.4g} of the traffic, with the design {design_id}"
@@ -143,7 +170,7 @@ def check_fresh_log(
     runtime: Runtime, state: StudyState, live: PhaseName, source: Source, runner: Runner, folder: Path
 ) -> list[Notice]:
     """Positions keep live phases apart, but not a live phase from an earlier upload. Progress runs to 1."""
-    earlier = {name: state.record.phases[name].source for name in list(TITLES)[: list(TITLES).index(live)]}
+    earlier = {name: state.record.phases[name].source for name in state.phases[: state.phases.index(live)]}
     uploads = {name: found for name, found in earlier.items() if found and found.dataset_id}
     if source.dataset_id is not None or not uploads:
         return []

@@ -1,20 +1,23 @@
 """The replies of the study routes."""
 
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
-from app.experiments.schemas import Configs
-from app.studies.schemas import Estimator, PhaseName, RuleRequest
+from app.experiments.schemas import Configs, ServeWhere, Terms
+from app.studies.schemas import Estimator, Mode, PhaseName, StudyRule
 from mixwell.api.schema import Reply
-from mixwell.method.decision.rule import Outcome, Status
+from mixwell.method.decision.rule import Check, Outcome, Status
 from mixwell.method.decision.validation import Need
 from mixwell.method.estimation.results import Analysis
 from mixwell.method.notice import Notice
 
-Stage = Literal["draft", "pilot", "tuning", "tuned", "main", "deciding", "decided", "validation", "finished"]
-Step = Literal["pilot", "tune", "rule", "main", "decide", "validation", "ship", "stop"]
+Stage = Literal[
+    "draft", "pilot", "tuning", "tuned", "main", "deciding", "decided", "validation", "running", "finished"
+]
+Step = Literal["pilot", "tune", "rule", "main", "decide", "validation", "start", "advance", "ship", "stop"]
+Interval = tuple[float, float]
 
 
 class JudgedEffect(Reply):
@@ -23,15 +26,17 @@ class JudgedEffect(Reply):
     metric: str
     percent: bool = Field(description="The figures are percentages of control's mean.")
     estimate: float | None
-    interval: tuple[float, float] | None
+    interval: Interval | None
     status: Status
     unavailable: str | None
+    withheld: Check | None = Field(default=None, description="The failed check that keeps it from passing.")
 
 
 class JudgedArm(Reply):
     arm: str
     status: Status
     effects: list[JudgedEffect] = Field(description="The primary metric, then each guardrail.")
+    percent: JudgedEffect | None = Field(default=None, description="The primary metric, in percent.")
 
 
 class SegmentDecision(Reply):
@@ -44,7 +49,7 @@ class SegmentDecision(Reply):
 
 class Decision(Reply):
     phase: PhaseName
-    outcome: Outcome | Literal["no_claim"]
+    outcome: Outcome
     summary: str
     winner: str | None = None
     claim: Literal["screening", "confirmed"] | None = Field(
@@ -74,8 +79,9 @@ class Tuned(Reply):
     rho_t: float
     rho_within: float | None
     estimator: Estimator
-    rmse: float
+    rmse: float = Field(description="It counts the pilot's own error.")
     advice: str
+    plain_test: int | None = Field(default=None, description="The cluster-uniform size for the same error.")
 
 
 class ValidationPlan(Reply):
@@ -95,6 +101,68 @@ class Phase(Reply):
     dataset_id: str | None
     clusters: int = Field(description="So far; once closed, at its close.")
     planned_clusters: int | None
+    settled_clusters: int = Field(description="Those that began at least `settle_seconds` ago.")
+
+
+class StudyRound(Reply):
+    number: int
+    mixed: bool = Field(description="Arms share clusters, so the round steers traffic and proves nothing.")
+    shares: list[float] = Field(description="Of each arm, in the study's order.")
+    planned_clusters: int = Field(description="The next step is due once this many more have settled.")
+    clusters: int = Field(description="Enrolled. Those since the last step count under the round in force.")
+    starts_at: datetime
+
+
+class ArmStanding(JudgedArm):
+    """Its intervals come from cluster-uniform rounds, and hold together whenever the study stops."""
+
+    state: Literal["in", "out", "dropped", "proven"] = Field(
+        description="An arm that is `out` gets no traffic now, and can come back. A `dropped` one cannot."
+    )
+    reason: str
+    clusters: int = Field(description="Settled and cluster-uniform.")
+    chance_best: float = Field(description="A belief, which steers traffic. It is no part of a claim.")
+    proof: float = Field(description="How near its gain is to being proven, from 0 to 1.")
+    mixed_estimate: float | None = Field(description="What the unit-randomized screening round alone shows.")
+    mixed_percent: float | None
+
+
+class AdaptiveProgress(Reply):
+    """Where an adaptive study stood at its last step."""
+
+    updated_at: datetime
+    settled_clusters: int
+    baseline: float | None = Field(description="Control's mean on the primary metric.")
+    leader: str | None
+    uses_screening: bool = Field(description="Whether the screening round still steers traffic.")
+    arms: list[ArmStanding]
+
+
+class Cost(Reply):
+    """In clusters, of every phase and round. A figure is null until the variance is known."""
+
+    clusters: int = Field(description="Enrolled so far.")
+    plain_test: int | None = Field(
+        description="For a cluster-uniform test with 80% power for `effect`, or the tuned design's error."
+    )
+    expected: int | None = Field(description="In all, by the end.")
+    saved: float | None = Field(description="1 − `expected` / `plain_test`. It can be below 0.")
+    limit: int | None = Field(
+        default=None, description="An adaptive study stops once this many have settled."
+    )
+    clusters_per_day: float | None = None
+    expected_at: datetime | None = Field(default=None, description="The end of what runs now, at that rate.")
+
+
+class RecordedStep(Reply):
+    """What the adaptive policy was given at one step, and what it answered."""
+
+    number: int
+    at: datetime
+    memory: dict[str, Any] = Field(description="What earlier steps had settled.")
+    evidence: dict[str, Any] = Field(description="All rounds so far, pooled.")
+    answer: dict[str, Any]
+    reproduced: bool = Field(description="The policy, run again now on these inputs, gives the same answer.")
 
 
 class NextStep(Reply):
@@ -104,7 +172,7 @@ class NextStep(Reply):
     description: str
 
 
-class Event(Reply):
+class StudyEvent(Reply):
     at: datetime
     actor: str = Field(description="The name of the API key.")
     key_id: str
@@ -115,10 +183,13 @@ class Event(Reply):
 class StudySummary(Reply):
     key: str
     arms: list[str]
+    mode: Mode
     stage: Stage
     decision: Decision | None = Field(description="The one that stands: the validation's, or the main run's.")
     shipped: str | None
+    description: str | None
     created_at: datetime
+    archived_at: datetime | None
 
 
 class Study(StudySummary):
@@ -127,11 +198,17 @@ class Study(StudySummary):
     job_id: str | None = Field(description="The latest job.")
     layer: str | None
     configs: Configs
+    audience: dict[str, Any] | None
+    terms: Terms | None
+    serve_where: list[ServeWhere] = Field(description="What was shipped to each segment.")
     phases: list[Phase]
     tuning: Tuned | None
-    rule: RuleRequest | None
+    rounds: list[StudyRound]
+    progress: AdaptiveProgress | None
+    cost: Cost
+    rule: StudyRule | None
     rule_fixed: bool
     screening: Decision | None = Field(description="The main run's decision.")
     validation: ValidationPlan | None
     notices: list[Notice]
-    history: list[Event]
+    history: list[StudyEvent]

@@ -2,10 +2,13 @@ from typing import Annotated
 
 from fastapi import Query
 
-from app.base.db.paging import Page, Paging
+from app.base.db.paging import Page
+from app.base.periodic import Periodic
+from app.base.runtime import Runtime
 from app.base.web.route import Caller, UseRuntime, allow, api_router
-from app.studies import service, view
-from app.studies.replies import Study, StudySummary, ValidationPlan
+from app.experiments.schemas import ExperimentPaging
+from app.studies import adaptive, service, view
+from app.studies.replies import RecordedStep, Study, StudySummary, ValidationPlan
 from app.studies.schemas import (
     DecideRequest,
     MainRequest,
@@ -20,21 +23,26 @@ from app.studies.schemas import (
 from app.studies.tasks import HANDLERS
 from mixwell.api.power import PowerReply, PowerRequest, solve
 
-__all__ = ["HANDLERS", "router"]
+__all__ = ["HANDLERS", "background", "router"]
 
 router = api_router("Studies")
 
 
+def background(runtime: Runtime) -> Periodic:
+    seconds = runtime.settings.study_step_seconds
+    return runtime.leader.periodic("studies", seconds, lambda: adaptive.advance_all(runtime))
+
+
 @router.post("/studies", status_code=201, openapi_extra=allow("analyst"))
 def create_study(body: StudyRequest, runtime: UseRuntime, caller: Caller) -> Study:
-    """Reserves separate traffic for each phase. The key serves control until the pilot starts."""
+    """Reserves separate traffic for each phase. The key serves control until the study starts."""
     return service.create(runtime, caller, body)
 
 
 @router.get("/studies", openapi_extra=allow("read"))
-def list_studies(paging: Annotated[Paging, Query()], runtime: UseRuntime) -> Page[StudySummary]:
+def list_studies(paging: Annotated[ExperimentPaging, Query()], runtime: UseRuntime) -> Page[StudySummary]:
     with runtime.db.read() as conn:
-        return view.list_studies(conn, paging)
+        return view.list_studies(conn, paging, paging.archived)
 
 
 @router.get("/studies/{key}", openapi_extra=allow("read"))
@@ -42,6 +50,30 @@ def get_study(key: str, runtime: UseRuntime) -> Study:
     """Where the study stands, what to do next, and who did what."""
     with runtime.db.read() as conn:
         return view.get(conn, key)
+
+
+@router.delete("/studies/{key}", status_code=204, openapi_extra=allow("analyst"))
+def delete_study(key: str, runtime: UseRuntime) -> None:
+    """Deletes a draft, which frees its key and its traffic."""
+    service.delete(runtime, key)
+
+
+@router.post("/studies/{key}/start", openapi_extra=allow("analyst"))
+def start_study(key: str, runtime: UseRuntime, caller: Caller) -> Study:
+    """Starts an adaptive study, which then moves on by itself; or resumes it after a pause."""
+    return service.start(runtime, caller, key)
+
+
+@router.post("/studies/{key}/advance", status_code=202, openapi_extra=allow("analyst"))
+def advance_study(key: str, runtime: UseRuntime, caller: Caller) -> Study:
+    """Takes at once any step of an adaptive study that is due, in the job `job_id`."""
+    return service.advance(runtime, caller, key)
+
+
+@router.get("/studies/{key}/steps", openapi_extra=allow("analyst"))
+def get_study_steps(key: str, runtime: UseRuntime) -> list[RecordedStep]:
+    """The inputs and the answer of each step of an adaptive study, and whether it can be recomputed."""
+    return runtime.pool.call(adaptive.recompute, runtime.db, key)
 
 
 @router.post("/studies/{key}/pilot", openapi_extra=allow("analyst"))
@@ -58,7 +90,7 @@ def tune_study(key: str, runtime: UseRuntime, caller: Caller, body: TuneRequest 
 
 @router.put("/studies/{key}/rule", openapi_extra=allow("analyst"))
 def set_rule(key: str, body: RuleRequest, runtime: UseRuntime, caller: Caller) -> Study:
-    """States the decision rule. It cannot change once the main run has started."""
+    """States the decision rule. It cannot change once the main run or an adaptive study has started."""
     return service.set_rule(runtime, caller, key, body)
 
 
@@ -100,6 +132,17 @@ def ship_winner(key: str, runtime: UseRuntime, caller: Caller, body: ShipRequest
 def stop_study(key: str, runtime: UseRuntime, caller: Caller) -> Study:
     """Ends the study and serves control. A phase with no decision yet makes no claim."""
     return service.stop(runtime, caller, key)
+
+
+@router.post("/studies/{key}/archive", openapi_extra=allow("analyst"))
+def archive_study(key: str, runtime: UseRuntime, caller: Caller) -> Study:
+    """Takes a finished study off the lists. Its record stays, and so does the arm that it shipped."""
+    return service.archive(runtime, caller, key)
+
+
+@router.post("/studies/{key}/unarchive", openapi_extra=allow("analyst"))
+def unarchive_study(key: str, runtime: UseRuntime, caller: Caller) -> Study:
+    return service.archive(runtime, caller, key, archived=False)
 
 
 @router.post("/power", openapi_extra=allow("analyst"))

@@ -1,15 +1,8 @@
-"""A study's steps. Slow checks come first, with no lock; then the order is checked again under the lock."""
+"""What every study does: it is made, given a rule, and ended. Front ends take all steps from this module."""
 
-from typing import Any, Literal
-
-from pydantic import BaseModel
 from sqlalchemy import Connection
 
-from app.analysis.analyses import service as analyses
-from app.analysis.analyses.schemas import AnalysisRequest
-from app.analysis.datasets.sources import Source, outline
-from app.analysis.tunings import service as tunings
-from app.analysis.tunings.schemas import TuningRequest
+from app.analysis.metrics import service as metrics
 from app.base.db.columns import now
 from app.base.jobs import service as jobs
 from app.base.roles import Principal
@@ -18,315 +11,211 @@ from app.experiments import layers
 from app.experiments import positions as pos
 from app.experiments import service as experiments
 from app.experiments.designs import service as designs
-from app.studies import order, phases, store
-from app.studies.replies import Decision, Step, Study, ValidationPlan
-from app.studies.schemas import (
-    DecideRequest,
-    MainRequest,
-    PhaseName,
-    PhaseRequest,
-    RuleRequest,
-    ShipRequest,
-    StudyRequest,
-    TuneRequest,
-    ValidationPlanRequest,
-    ValidationRequest,
+from app.experiments.schemas import MAX_SERVE_WHERE, ExperimentChange, ExperimentDetails, ServeWhere
+from app.studies import adaptive, order, phases, store
+from app.studies.adaptive import advance, start
+from app.studies.replies import Decision, Study
+from app.studies.schemas import RuleRequest, ShipRequest, StudyRequest, StudyRule
+from app.studies.staged import (
+    DECISION,
+    TUNING,
+    decide,
+    plan_validation,
+    start_main,
+    start_pilot,
+    start_validation,
+    tune,
 )
-from app.studies.store import TITLES, PendingJob, PhaseRecord, StudyRecord, StudyState
-from app.studies.view import get
+from app.studies.store import TITLES, PhaseRecord, StudyRecord, StudyState
+from app.studies.view import read
 from app.studies.wording import describe_rule
 from mixwell.api.design import DesignRequest, number_groups
-from mixwell.api.schema import validate
-from mixwell.data.files.names import listed
+from mixwell.data.files.names import listed, quote_value
 from mixwell.errors import Conflict, Invalid, Option, Remedy
-from mixwell.method.decision.validation import needs
 
-TUNING, DECISION = "study_tuning", "study_decision"
-
-
-class StudyTuningJob(BaseModel):
-    study: str
-    tuning: TuningRequest
-
-
-class DecisionJob(BaseModel):
-    study: str
-    phase: PhaseName
-    analysis: AnalysisRequest
-    accept_missing: bool
+__all__ = [
+    "DECISION",
+    "TUNING",
+    "advance",
+    "archive",
+    "create",
+    "decide",
+    "delete",
+    "plan_validation",
+    "set_rule",
+    "ship",
+    "start",
+    "start_main",
+    "start_pilot",
+    "start_validation",
+    "stop",
+    "tune",
+]
 
 
 def create(runtime: Runtime, caller: Principal, request: StudyRequest) -> Study:
     """Reserve every phase's positions now, so that nothing later can hand two of them one cluster."""
     if request.groups is not None:
         number_groups(request.arms, request.groups)
-    pilot = DesignRequest(
+    record = StudyRecord(request=request.model_copy(update={"rule": None}), phases={})
+    if request.rule is not None:
+        with runtime.db.read() as conn:
+            record.rule = _keep_rule(conn, request, request.rule, "rule.")
+    first = DesignRequest(
         arms=request.arms, weights=request.weights, rho_t=request.pilot_rho_t, seed=request.seed
     )
-    design = designs.create(runtime, pilot)
+    if request.mode == "adaptive":
+        if record.rule is None:
+            remedy = Remedy("Give {}, with its metric, direction and effect.", Option("rule"))
+            raise Invalid("An adaptive study needs its rule from the start.", "rule", remedy)
+        record.adaptive, first = adaptive.prepare(request.arms, record.rule)
+    design = designs.create(runtime, first)
     with runtime.db.write() as conn:
-        series_id = layers.open_series(conn, request.key, request.layer)
-        held = {
-            name: PhaseRecord(positions=layers.reserve(conn, series_id, pos.count_for(share)))
-            for name, share in request.traffic
-        }
-        held["pilot"].design_id = design.id
-        experiments.add_phase(conn, series_id, "pilot", design.id, held["pilot"].positions, request.configs)
-        store.add(conn, request.key, series_id, StudyRecord(request=request, phases=held))
-        shares = ", ".join(f"{name} {share:.4g}" for name, share in request.traffic)
+        has_rounds = request.mode == "adaptive"
+        series_id = layers.open_series(conn, request.key, request.layer, request.audience, has_rounds)
+        for name, share in request.reserved.items():
+            record.phases[name] = PhaseRecord(positions=layers.reserve(conn, series_id, pos.count_for(share)))
+        name, phase = next(iter(record.phases.items()))
+        phase.design_id = design.id
+        details = ExperimentDetails(description=request.description, terms=request.terms)
+        experiments.add_phase(conn, series_id, name, design.id, phase.positions, request.configs, details)
+        store.add(conn, request.key, series_id, record)
+        shares = ", ".join(f"{name} {share:.4g}" for name, share in request.reserved.items())
         store.add_event(conn, request.key, caller, "create", f"Reserved traffic: {shares}.")
-    return _view(runtime, request.key)
-
-
-def start_pilot(runtime: Runtime, caller: Principal, key: str, request: PhaseRequest) -> Study:
-    with store.lock(runtime.db, key) as (conn, state):
-        order.require(state, "pilot")
-        arms, phase = state.record.request.arms, state.record.phases["pilot"]
-        if request.dataset_id is None:
-            how = phases.open_live(conn, state, "pilot", phase.design_id or "", arms)
-        else:
-            how = phases.open_upload(conn, state, "pilot", request.dataset_id, arms)
-        state.record.stage = "pilot"
-        store.add_event(conn, key, caller, "pilot", f"Started the pilot {how}.")
-    return _view(runtime, key)
-
-
-def tune(runtime: Runtime, caller: Principal, key: str, request: TuneRequest) -> Study:
-    """The pilot goes on until the main run starts, so a tuning can be repeated on more of it."""
-    with runtime.db.read() as conn:
-        state = store.load(conn, key)
-        order.require(state, "tune")
-        tuning = _tuning_request(conn, state, request)
-        try:
-            tunings.check(conn, runtime.settings, tuning)
-        except Invalid as error:  # a tuning's pilot.metric is this request's metric
-            field = "metric" if error.field == "pilot.metric" else error.field
-            raise Invalid(error.cause, field, error.remedy) from None
-    with store.lock(runtime.db, key) as (conn, state):
-        order.require(state, "tune")
-        job_id = _submit(conn, runtime, state, caller, "tuning", StudyTuningJob(study=key, tuning=tuning))
-        store.add_event(conn, key, caller, "tune", f"Asked for a tuning, in the job {job_id}.")
-    return _view(runtime, key)
+        if record.rule is not None:
+            _announce_rule(conn, request.key, caller, record.rule)
+    return read(runtime, request.key)
 
 
 def set_rule(runtime: Runtime, caller: Principal, key: str, request: RuleRequest) -> Study:
     with store.lock(runtime.db, key) as (conn, state):
         order.require(state, "rule")
-        if request.clusters < (least := 2 * len(state.record.request.arms)):
-            raise Invalid(f"clusters must be at least {least}, two for each arm. Plan more.", "clusters")
-        state.record.rule = request
-        store.add_event(conn, key, caller, "rule", describe_rule(request))
-    return _view(runtime, key)
-
-
-def start_main(runtime: Runtime, caller: Principal, key: str, request: MainRequest) -> Study:
-    """From here on the rule, the design and the estimator cannot change."""
-    _check_phase(runtime, key, "main", request)
-    with phases.count_and_lock(runtime.db, key) as (conn, state):
-        order.require(state, "main")
-        record, arms, phase = state.record, state.record.request.arms, state.record.phases["main"]
-        assert record.tuning is not None
-        design = designs.get(conn, request.design_id or record.tuning.design_id)
-        if design.arms[0] != arms[0] or set(design.arms) != set(arms):
-            raise Invalid(
-                f"The design must have the study's arms, control first: {listed(arms, 30)}.", "design_id"
-            )
-        tuned = record.tuning.estimator if design.id == record.tuning.design_id else "dm"
-        phase.estimator = request.estimator or tuned
-        if request.dataset_id is None:
-            how = phases.open_live(conn, state, "main", design.id, arms)
-        else:
-            how = phases.open_upload(conn, state, "main", request.dataset_id, arms)
-            phase.design_id = request.design_id
-        record.stage, record.pending = "main", None
-        detail = f"Fixed the rule and started the main run {how}, to be judged by {phase.estimator}."
-        store.add_event(conn, key, caller, "main", detail)
-    return _view(runtime, key)
-
-
-def decide(runtime: Runtime, caller: Principal, key: str, request: DecideRequest) -> Study:
-    with runtime.db.read() as conn:
-        state = store.load(conn, key)
-        order.require(state, "decide")
-        phase = state.phase
-        found, planned = phases.count(conn, state, phase), state.planned(phase) or 0
-        if found < planned:
+        record, rule = state.record, _keep_rule(conn, state.record.request, request)
+        if record.adaptive and record.adaptive != adaptive.prepare(record.request.arms, rule)[0]:
             raise Conflict(
-                f"The {TITLES[phase]} has {found:,} of its {planned:,} planned clusters, and is decided "
-                "only at that size.",
-                remedy=Remedy("Wait, or end the study with no claim: {}.", order.call(key, "stop")),
+                "A primary metric per cluster and one per unit need different first rounds. Delete this "
+                "draft, and create the study with the new rule.",
+                "metric",
             )
-        analysis = _analysis_request(state)
-        analyses.check(conn, runtime.settings, analysis)
-    with store.lock(runtime.db, key) as (conn, state):
-        order.require(state, "decide")
-        if state.phase != phase:
-            raise Conflict(f"The {TITLES[phase]} was decided meanwhile.")
-        job = DecisionJob(study=key, phase=phase, analysis=analysis, accept_missing=request.accept_missing)
-        job_id = _submit(conn, runtime, state, caller, "deciding", job)
-        missing = ", accepting missing outcomes" if request.accept_missing else ""
-        detail = f"Asked for the {TITLES[phase]}'s decision{missing}, in the job {job_id}."
-        store.add_event(conn, key, caller, "decide", detail)
-    return _view(runtime, key)
+        record.rule = rule
+        _announce_rule(conn, key, caller, rule)
+    return read(runtime, key)
 
 
-def plan_validation(runtime: Runtime, key: str, request: ValidationPlanRequest) -> ValidationPlan:
-    """The validation that this request would start. The study does not change."""
-    with runtime.db.read() as conn:
-        state = store.load(conn, key)
-    order.require(state, "validation")
-    rule, screening, (control, *others) = state.record.rule, state.record.screening, state.record.request.arms
-    assert rule is not None
-    assert screening is not None
-    claimed = state.record.decisions["main"].outcome != "no_claim"
-    named = request.arms or (screening.finalists if claimed else ())
-    arms = [arm for arm in dict.fromkeys(named) if arm != control]
-    if unknown := [arm for arm in arms if arm not in others]:
-        raise Invalid(
-            f"arms names {unknown[0]!r}, which is not an arm. Choose from {listed(others, 30)}.", "arms"
-        )
-    if not arms:
-        remedy = Remedy("Name the arms to try against control in {}.", Option("arms"))
-        raise Conflict("There is no finalist to validate.", "arms", remedy)
-    if request.clusters is None:
-        found = runtime.pool.call(needs, rule.resolve(), screening, arms, request.power, request.effect)
-        clusters, power = max(need.clusters for need in found), request.power
-    elif request.clusters < (least := 2 * (len(arms) + 1)):
-        raise Invalid(f"clusters must be at least {least}, two for each arm. Plan more.", "clusters")
-    else:
-        found, clusters, power = [], request.clusters, None
-    design = designs.create(runtime, DesignRequest(arms=[control, *arms], rho_t=[1]))
-    return ValidationPlan(
-        arms=list(design.arms), clusters=clusters, power=power, needs=found, design_id=design.id
-    )
+def _keep_rule(conn: Connection, study: StudyRequest, asked: RuleRequest, place: str = "") -> StudyRule:
+    """The rule with today's definitions of its metrics, if it suits the study. `place` starts field names."""
+    definitions = metrics.resolve(conn, asked.metrics, f"{place}metric")
+    asked = asked.defined(lambda _: definitions)
+    needed, unused = ("clusters", ("effect", "percent"))
+    if study.mode == "adaptive":
+        needed, unused = ("effect", ("minimum_effect", "segment"))
+        for metric in (metric for metric in definitions if metric.quantile is not None):
+            raise Invalid(
+                f"{metric.name!r} is a quantile, which cannot be pooled over an adaptive study's rounds. "
+                "Measure the share of units past a threshold, or run a staged study.",
+                f"{place}metric",
+            )
+    if getattr(asked, needed) is None:
+        raise Invalid(f"{place}{needed} is required when the study is {study.mode}.", place + needed)
+    for name in (name for name in unused if getattr(asked, name)):
+        raise Invalid(f"{place}{name} has no use when the study is {study.mode}. Remove it.", place + name)
+    if asked.clusters is not None and asked.clusters < (least := 2 * len(study.arms)):
+        raise Invalid(f"clusters must be at least {least}, two for each arm. Plan more.", f"{place}clusters")
+    guardrails = [dict(guardrail) | {"metric": guardrail.metric_name} for guardrail in asked.guardrails]
+    kept = {"metric": asked.metric_name, "guardrails": guardrails, "clusters": asked.clusters or 0}
+    return StudyRule(**dict(asked) | kept, definitions=definitions)
 
 
-def start_validation(runtime: Runtime, caller: Principal, key: str, request: ValidationRequest) -> Study:
-    _check_phase(runtime, key, "validation", request)
-    plan = plan_validation(runtime, key, request)
-    with phases.count_and_lock(runtime.db, key) as (conn, state):
-        order.require(state, "validation")
-        state.record.validation = plan
-        if request.dataset_id is None:
-            how = phases.open_live(conn, state, "validation", plan.design_id, plan.arms)
-        else:
-            how = phases.open_upload(conn, state, "validation", request.dataset_id, plan.arms)
-        state.record.stage = "validation"
-        detail = (
-            f"Started validating {listed(plan.arms[1:], 30)} {how}, planned at {plan.clusters:,} clusters."
-        )
-        store.add_event(conn, key, caller, "validation", detail)
-    return _view(runtime, key)
+def _announce_rule(conn: Connection, key: str, caller: Principal, rule: StudyRule) -> None:
+    """Record the rule, and have the first phase watched by it."""
+    watched = rule.watched().model_dump(exclude_unset=True)
+    experiments.amend(conn, key, ExperimentChange(**watched), by_study=True)
+    store.add_event(conn, key, caller, "rule", describe_rule(rule))
 
 
 def ship(runtime: Runtime, caller: Principal, key: str, request: ShipRequest) -> Study:
-    """Serve one arm to everyone. Shipping control afterwards rolls it back."""
-    with phases.count_and_lock(runtime.db, key) as (conn, state):
+    """Serve one arm to everyone, or each segment its own. Shipping control afterwards rolls it back."""
+    with store.lock(runtime.db, key) as (conn, state):
         order.require(state, "ship")
         decision, control = state.decision, state.record.request.arms[0]
         passed = [arm.arm for arm in decision.arms if arm.status == "passed"] if decision else []
-        arm = request.arm or (decision.winner if decision else None)
+        arm = request.arm or (decision and decision.winner) or (control if request.by_segment else None)
         if arm is None or arm not in (control, *passed):
             what = "The decision names no winner" if arm is None else f"{arm!r} did not pass the rule"
             raise Conflict(
                 f"{what}. Name an arm that can be shipped: {listed([*passed, control], 30)}.", "arm"
             )
-        if arm != state.record.shipped:
-            _finish(conn, state, arm)
+        own = _segments_arms(state, arm) if request.by_segment else {}
+        where = [ServeWhere(when={state.rule.segment: {"$in": v}}, arm=name) for name, v in own.items()]
+        if (arm, where) != (state.record.shipped, experiments.get(conn, key).serve_where):
+            _finish(conn, state, arm, where)
             state.record.shipped = arm
-            unvalidated = arm != control and decision is not None and decision.claim == "screening"
-            store.add_event(
-                conn, key, caller, "ship", f"Shipped {arm!r}{', unvalidated' if unvalidated else ''}."
-            )
-    return _view(runtime, key)
+            changed = {arm, *own} != {control}
+            unvalidated = changed and decision is not None and decision.claim == "screening"
+            apart = "".join(f", {name!r} to {len(values)} of the segments" for name, values in own.items())
+            detail = f"Shipped {arm!r}{apart}{', unvalidated' if unvalidated else ''}."
+            store.add_event(conn, key, caller, "ship", detail)
+    return read(runtime, key)
+
+
+def _segments_arms(state: StudyState, elsewhere: str) -> dict[str, list[str]]:
+    """By arm, the segment's values that get it: their winner, or control where `elsewhere` failed."""
+    decision, control = state.decision, state.record.request.arms[0]
+    if decision is None or not any(s.winner or elsewhere != control for s in decision.segments):
+        remedy = Remedy("Leave out {}.", Option("by_segment"))
+        raise Conflict("The decision names no winner for any segment.", "by_segment", remedy)
+    if (state.rule.segment or "").startswith("$"):
+        raise Conflict(f"A condition cannot name {quote_value(state.rule.segment)}.", "by_segment")
+    found: dict[str, list[str]] = {}
+    for segment in decision.segments:
+        failed = any(judged.arm == elsewhere and judged.status == "failed" for judged in segment.arms)
+        if (arm := segment.winner or (control if failed else elsewhere)) != elsewhere:
+            found.setdefault(arm, []).append(segment.value)
+    return dict(list(found.items())[:MAX_SERVE_WHERE])
 
 
 def stop(runtime: Runtime, caller: Principal, key: str) -> Study:
     """End the study and serve control. A phase that has no decision yet makes no claim."""
-    with phases.count_and_lock(runtime.db, key) as (conn, state):
+    with store.lock(runtime.db, key) as (conn, state):
         order.require(state, "stop")
         record, phase, detail = state.record, state.phase, "Ended the study."
         if state.busy and record.job_id is not None:
             jobs.cancel(conn, record.job_id)
-        if record.stage in ("main", "validation"):
-            size = f"{phases.count(conn, state, phase):,} clusters of {state.planned(phase):,} planned"
+        if record.stage in ("main", "validation", "running"):
+            size = f"{phases.count(conn, state, phase):,} clusters"
+            size += f" of {planned:,} planned" if (planned := state.planned(phase)) else ""
             detail = f"The {TITLES[phase]} was stopped with no decision, at {size}, so it makes no claim."
             record.decisions[phase] = Decision(
                 phase=phase, outcome="no_claim", summary=detail, decided_at=now()
             )
-        _finish(conn, state, None)
+        _finish(conn, state, None, [])
         store.add_event(conn, key, caller, "stop", detail)
-    return _view(runtime, key)
+    return read(runtime, key)
 
 
-def _view(runtime: Runtime, key: str) -> Study:
-    with runtime.db.read() as conn:
-        return get(conn, key)
-
-
-def _check_phase(runtime: Runtime, key: str, step: Step, request: PhaseRequest) -> None:
-    with runtime.db.read() as conn:
-        state = store.load(conn, key)
-    order.require(state, step)
-    if request.dataset_id is not None:
-        phases.require_fresh_upload(runtime, state, request.dataset_id)
-
-
-def _finish(conn: Connection, state: StudyState, serve: str | None) -> None:
-    phases.close(conn, state, serve)
+def _finish(conn: Connection, state: StudyState, serve: str | None, where: list[ServeWhere]) -> None:
+    phases.close(conn, state, serve, where)
     layers.release(conn, state.series_id)
     state.record.stage, state.record.pending = "finished", None
 
 
-def _submit(
-    conn: Connection,
-    runtime: Runtime,
-    state: StudyState,
-    caller: Principal,
-    stage: Literal["tuning", "deciding"],
-    request: BaseModel,
-) -> str:
-    job = jobs.submit(conn, runtime.settings, TUNING if stage == "tuning" else DECISION, request)
-    state.record.job_id, state.record.pending = job.id, PendingJob(stage=stage, caller=caller)
-    return job.id
+def archive(runtime: Runtime, caller: Principal, key: str, archived: bool = True) -> Study:
+    """Take a finished study off the lists, or put it back."""
+    with store.lock(runtime.db, key) as (conn, state):
+        if state.stage != "finished":
+            remedy = Remedy("Ship its winner, or end it with {}.", order.call(key, "stop"))
+            raise Conflict("Only a study that has finished can be archived.", remedy=remedy)
+        if archived != (experiments.get(conn, key).archived_at is not None):
+            experiments.archive(conn, key, archived, by_study=True)
+            action, detail = ("archive", "Archived it.") if archived else ("unarchive", "Listed it again.")
+            store.add_event(conn, key, caller, action, detail)
+    return read(runtime, key)
 
 
-def _source(state: StudyState) -> Source:
-    source = state.record.phases[state.phase].source
-    assert source is not None
-    return source
-
-
-def _tuning_request(conn: Connection, state: StudyState, request: TuneRequest) -> TuningRequest:
-    study, rule, pilot = state.record.request, state.record.rule, _source(state)
-    asked = request.model_dump(exclude_unset=True, exclude_none=True, exclude={"metric"})
-    fields: dict[str, Any] = {"estimators": ["dm", "lm"], "groups": study.groups, "seed": study.seed, **asked}
-    if weights := request.weights or study.weights:
-        if len(weights) != len(study.arms):
-            raise Invalid(
-                f"weights has {len(weights)} entries for {len(study.arms)} arms. Give one for each.",
-                "weights",
-            )
-        # An upload lists its arms in an order of its own.
-        fields["weights"] = [weights[study.arms.index(arm)] for arm in outline(conn, pilot).arms]
-    if rule is not None:
-        fields["plan"] = {"clusters": rule.clusters, **asked.get("plan", {})}
-    metric = request.metric or (rule.metric_name if rule else None)
-    return validate(
-        TuningRequest, {**fields, "pilot": {**pilot.model_dump(exclude_none=True), "metric": metric}}
-    )
-
-
-def _analysis_request(state: StudyState) -> AnalysisRequest:
-    record, source = state.record, _source(state)
-    assert record.rule is not None
-    fields: dict[str, Any] = source.model_dump(exclude_none=True)
-    if source.dataset_id is None:
-        fields["first"] = state.planned(state.phase)
-    else:
-        fields["design_id"] = record.phases[state.phase].design_id
-    if state.phase == "main":
-        fields["slopes"] = record.slopes
-    return AnalysisRequest(
-        **fields, metrics=list(record.rule.goal.metrics), level=record.rule.level, segment=record.rule.segment
-    )
+def delete(runtime: Runtime, key: str) -> None:
+    """Delete a draft, which frees its key and its traffic."""
+    with runtime.db.write() as conn:
+        if store.load(conn, key, for_update=True).stage != "draft":
+            raise Conflict(f"{key!r} is not a draft, so its record is kept. End it and archive it.")
+        store.remove(conn, key)
+        experiments.delete_draft(conn, key, by_study=True)

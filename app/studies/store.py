@@ -2,28 +2,50 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
-from sqlalchemy import JSON, Column, Connection, ForeignKey, Integer, Row, Table, Text, insert, select, update
+from sqlalchemy import (
+    JSON,
+    Column,
+    Connection,
+    ForeignKey,
+    Integer,
+    Row,
+    Table,
+    Text,
+    delete,
+    insert,
+    select,
+    update,
+)
 
 from app.analysis.datasets.sources import Source
 from app.base.db.columns import Instant, Opaque, metadata, now
 from app.base.db.engine import Database
+from app.base.jobs import service as job_service
 from app.base.jobs.schemas import OPEN
 from app.base.jobs.tables import jobs
 from app.base.roles import Principal
+from app.base.settings import Settings
 from app.experiments.positions import Positions
-from app.studies.replies import Decision, Event, Stage, Tuned, ValidationPlan
-from app.studies.schemas import Estimator, PhaseName, RuleRequest, StudyRequest
+from app.studies.replies import AdaptiveProgress, Decision, Stage, StudyEvent, Tuned, ValidationPlan
+from app.studies.schemas import Estimator, PhaseName, StudyRequest, StudyRule
 from mixwell.errors import Listing, NotFound, Remedy
+from mixwell.method.decision.adaptive.policy import Memory
 from mixwell.method.decision.validation import MainRunSummary
 from mixwell.method.estimation.slopes import SlopeSpec
+from mixwell.method.metric import Metric
 from mixwell.method.notice import Notice
 
-TITLES: dict[PhaseName, str] = {"pilot": "pilot", "main": "main run", "validation": "validation"}
+TITLES: dict[PhaseName, str] = {
+    "pilot": "pilot",
+    "main": "main run",
+    "validation": "validation",
+    "adaptive": "study",
+}
 
 studies = Table(
     "studies",
@@ -47,6 +69,18 @@ study_events = Table(
     Column("detail", Text, nullable=False),
 )
 
+# Each step of an adaptive study's policy, with all that is needed to take it again.
+study_steps = Table(
+    "study_steps",
+    metadata,
+    Column("series_id", Integer, ForeignKey("series.id"), primary_key=True),
+    Column("number", Integer, primary_key=True),
+    Column("at", Instant, nullable=False),
+    Column("memory", JSON, nullable=False),
+    Column("evidence", JSON, nullable=False),
+    Column("answer", JSON, nullable=False),
+)
+
 
 class PhaseRecord(BaseModel):
     positions: Positions
@@ -60,8 +94,23 @@ class PhaseRecord(BaseModel):
 class PendingJob(BaseModel):
     """A job whose result is not yet stored in the study."""
 
-    stage: Literal["tuning", "deciding"]
+    stage: Literal["tuning", "deciding", "running"]
     caller: Principal
+
+
+class AdaptiveRecord(BaseModel):
+    screened: bool
+    planned: list[int]  # each round's clusters
+    enrolled: list[int] = []  # in each round, at the last job
+    memory: Memory = Field(default_factory=Memory)
+    steps: int = 0
+    seen: int = 0  # settled clusters at the last step
+    due: int  # and those at which the next is due
+    plain_test: int | None = None
+    limit: int | None = None
+    expected: int | None = None  # settled clusters at the end
+    progress: AdaptiveProgress | None = None
+    notices: list[Notice] = []  # of the last job
 
 
 class StudyRecord(BaseModel):
@@ -69,12 +118,16 @@ class StudyRecord(BaseModel):
     request: StudyRequest
     phases: dict[PhaseName, PhaseRecord]
     # A job changes the stage only as it succeeds, so one that fails or is cancelled needs no undoing.
-    stage: Literal["draft", "pilot", "tuned", "main", "decided", "validation", "finished"] = "draft"
+    stage: Literal["draft", "pilot", "tuned", "main", "decided", "validation", "running", "finished"] = (
+        "draft"
+    )
     job_id: str | None = None
     pending: PendingJob | None = None
     tuning: Tuned | None = None
+    tuned_metric: Metric | None = None
+    adaptive: AdaptiveRecord | None = None
     slopes: SlopeSpec = Field(default_factory=SlopeSpec)
-    rule: RuleRequest | None = None
+    rule: StudyRule | None = None
     screening: MainRunSummary | None = None
     validation: ValidationPlan | None = None
     decisions: dict[PhaseName, Decision] = {}
@@ -91,7 +144,6 @@ class StudyState:
     created_at: datetime
     busy: bool
     failure: str | None  # why the pending job gave no result
-    counted: dict[PhaseName, int] = field(default_factory=dict)  # clusters, as counted before it was locked
 
     @property
     def stage(self) -> Stage:
@@ -99,16 +151,36 @@ class StudyState:
 
     @property
     def decision(self) -> Decision | None:
-        return self.record.decisions.get("validation") or self.record.decisions.get("main")
+        return next((self.record.decisions[n] for n in reversed(TITLES) if n in self.record.decisions), None)
+
+    @property
+    def phases(self) -> list[PhaseName]:
+        return [name for name in TITLES if name in self.record.phases]
 
     @property
     def phase(self) -> PhaseName:
-        """The latest phase to have started."""
-        started = [name for name in TITLES if self.record.phases[name].source is not None]
-        return started[-1] if started else "pilot"
+        """The latest phase to have started, or else the first."""
+        started = [name for name in self.phases if self.record.phases[name].source is not None]
+        return started[-1] if started else self.phases[0]
+
+    @property
+    def source(self) -> Source:
+        source = self.record.phases[self.phase].source
+        assert source is not None
+        return source
+
+    @property
+    def rule(self) -> StudyRule:
+        """For steps that cannot be reached without one."""
+        assert self.record.rule is not None
+        return self.record.rule
+
+    @property
+    def rule_fixed(self) -> bool:
+        return self.phase != "pilot" and self.record.phases[self.phase].source is not None
 
     def planned(self, phase: PhaseName) -> int | None:
-        plan = {"pilot": None, "main": self.record.rule, "validation": self.record.validation}[phase]
+        plan = {"main": self.record.rule, "validation": self.record.validation}.get(phase)
         return getattr(plan, "clusters", None)
 
 
@@ -146,11 +218,25 @@ def lock(db: Database, key: str) -> Iterator[tuple[Connection, StudyState]]:
         conn.execute(update(studies).where(studies.c.key == key).values(record=saved))
 
 
+def submit(
+    conn: Connection, settings: Settings, state: StudyState, pending: PendingJob, kind: str, job: BaseModel
+) -> str:
+    """Queue a job for a locked study."""
+    job_id = job_service.submit(conn, settings, kind, job).id
+    state.record.job_id, state.record.pending = job_id, pending
+    return job_id
+
+
+def remove(conn: Connection, key: str) -> None:
+    conn.execute(delete(study_events).where(study_events.c.study == key))
+    conn.execute(delete(studies).where(studies.c.key == key))
+
+
 def add_event(conn: Connection, key: str, caller: Principal, action: str, detail: str) -> None:
     who = {"actor": caller.name, "key_id": caller.key_id}
     conn.execute(insert(study_events).values(study=key, at=now(), action=action, detail=detail, **who))
 
 
-def history(conn: Connection, key: str) -> list[Event]:
+def history(conn: Connection, key: str) -> list[StudyEvent]:
     query = select(study_events).where(study_events.c.study == key).order_by(study_events.c.id)
-    return [Event.model_validate(row) for row in conn.execute(query)]
+    return [StudyEvent.model_validate(row) for row in conn.execute(query)]

@@ -9,7 +9,7 @@ from rich.table import Table
 
 from app.cli.demo.sessions import ARMS, HIGH_DATA, Sessions, rollout_means
 from app.studies.replies import Decision, Study
-from app.studies.schemas import RuleRequest
+from app.studies.schemas import StudyRule
 from mixwell.api.tuning_schemas import TuningResult
 
 _BAR = 14
@@ -75,7 +75,7 @@ def conclude(console: Console, study: Study, plain: Mapping[str, Decision], traf
     console.print(study.status)
 
 
-def truly_best(rule: RuleRequest) -> str:
+def truly_best(rule: StudyRule) -> str:
     """The player with the fewest stalls under rollout, among those that keep the bitrate."""
     means, (guardrail,) = rollout_means(), rule.goal.guardrails
     change = {arm: 100 * effect / means["bitrate"][ARMS[0]] for arm, effect in _effects("bitrate").items()}

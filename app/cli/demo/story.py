@@ -19,7 +19,7 @@ from app.cli.demo.sessions import ARMS, HIGH_DATA, PLAYERS, Sessions
 from app.cli.demo.traffic import Platform, call
 from app.cli.launch import launch
 from app.studies.replies import Decision, Study
-from app.studies.schemas import RuleRequest
+from app.studies.schemas import StudyRule
 from app.studies.wording import describe_rule, to_decision
 from mixwell.api.tuning_schemas import TuningResult
 from mixwell.data.memory import table_of_units
@@ -47,7 +47,7 @@ def run(seed: int, sessions: int, browse: bool) -> None:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), lambda number, frame: sys.exit(128 + number))
     console, rng = Console(markup=False, highlight=False, emoji=False), np.random.default_rng(seed)
-    rule = RuleRequest.model_validate({**_RULE, "clusters": sessions})
+    rule = StudyRule.model_validate({**_RULE, "clusters": sessions})
     report.introduce(console, describe_rule(rule))
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mixwell-demo-")))
@@ -73,12 +73,12 @@ def run(seed: int, sessions: int, browse: bool) -> None:
                 server.process.wait()
 
 
-def _study(console: Console, platform: Platform, rule: RuleRequest, seed: int) -> tuple[Study, TuningResult]:
+def _study(console: Console, platform: Platform, rule: StudyRule, seed: int) -> tuple[Study, TuningResult]:
     api, pilot = platform.api, rule.clusters // 2
     configs = {arm: asdict(player) for arm, player in PLAYERS.items()}
     body = {"key": KEY, "arms": ARMS, "configs": configs, "groups": {"high-data": HIGH_DATA}, "seed": seed}
     call(api, "POST", "/v1/studies", body)
-    call(api, "PUT", f"{_PATH}/rule", rule.model_dump())
+    call(api, "PUT", f"{_PATH}/rule", rule.model_dump(exclude_unset=True, exclude={"definitions"}))
     call(api, "POST", f"{_PATH}/pilot")
     with _progress(console, f"Pilot: {pilot:,} sessions at rho_t 0, 0.5 and 1") as advance:
         platform.serve(pilot, advance)
@@ -111,7 +111,7 @@ def _wait(api: httpx.Client, job_id: str, advance: Report) -> Any:
     return job["result"]
 
 
-def _plain_test(rule: RuleRequest, sessions: Sessions, rho_t: float, rng: np.random.Generator) -> Decision:
+def _plain_test(rule: StudyRule, sessions: Sessions, rho_t: float, rng: np.random.Generator) -> Decision:
     """What one plain experiment on all the study's sessions would have decided by the same rule."""
     arms = sessions.randomize(build_library(DesignSpec((1.0,) * len(ARMS), (rho_t,))), rng)
     table = table_of_units(ARMS, sessions.session, arms, sessions.watch(arms, rng))

@@ -2,11 +2,12 @@
 
 The level is two-sided and split evenly over the comparisons, so all their intervals hold together. An arm
 must pass on the primary metric and on every guardrail, which needs no further split (Berger, 1982).
+Intervals use the guarded error, and an arm that changes which units are measured gets no claim.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from scipy.stats import t as student
@@ -49,8 +50,9 @@ class Goal:
         return any(guardrail.percent for guardrail in self.guardrails if guardrail.metric == metric)
 
 
-Outcome = Literal["ship", "keep_control", "not_enough_evidence"]
+Outcome = Literal["ship", "keep_control", "not_enough_evidence", "no_claim"]
 Status = Literal["passed", "failed", "unclear"]
+Check = Literal["cluster_size", "missing_outcomes"]
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Estimate:
     value: float
     se: float
     df: float
+    failed_check: Check | None = None
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,7 @@ class ArmEffects:
 
     primary: Estimate | None
     guardrails: tuple[Estimate | None, ...] = ()  # in the goal's order, each on the scale of its bounds
+    percent: Estimate | None = None  # the primary, in percent of control's mean
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,9 @@ class Rule:
     goal: Goal
     level: float = 0.05
     minimum_effect: float = 0.0  # a gain that is surely below this is not worth shipping
+    # An arm may pass though it changes the units per cluster: the user says so, or the goal has a per-cluster
+    # metric, which sees that change.
+    accept_size_change: bool = False
 
 
 @dataclass(frozen=True)
@@ -82,6 +89,7 @@ class EffectVerdict:
     status: Status
     estimate: float | None = None
     interval: tuple[float, float] | None = None
+    withheld: Check | None = None  # the failed check that keeps it from passing
 
 
 @dataclass(frozen=True)
@@ -89,11 +97,20 @@ class ArmVerdict:
     arm: str
     primary: EffectVerdict
     guardrails: tuple[EffectVerdict, ...]
+    percent: EffectVerdict | None = None  # the primary, in percent of control's mean
 
     @property
     def status(self) -> Status:
         found = {finding.status for finding in (self.primary, *self.guardrails)}
         return "failed" if "failed" in found else "unclear" if "unclear" in found else "passed"
+
+    @property
+    def withheld(self) -> Check | None:
+        """The failed check that alone keeps the arm from passing."""
+        findings = (self.primary, *self.guardrails)
+        if all(finding.status == "passed" or finding.withheld for finding in findings):
+            return next((finding.withheld for finding in findings if finding.withheld), None)
+        return None
 
 
 @dataclass(frozen=True)
@@ -130,27 +147,47 @@ def apply_rule(rule: Rule, analysis: Analysis, estimator: Estimator) -> list[Seg
             if segment.value is not None:
                 effects.setdefault(segment.value, {})[metric] = segment.effects
                 clusters[segment.value] = segment.clusters
+    failed = _failed_checks(rule, analysis)
 
     def verdict(found: Mapping[str, Sequence[Effect]]) -> Verdict:
-        evidence = {arm: _arm_effects(rule, found, arm, estimator) for arm in analysis.arms[1:]}
+        evidence = {arm: _arm_effects(rule, found, arm, estimator, failed) for arm in analysis.arms[1:]}
         return decide(rule, evidence, decisions=len(effects))
 
     return [SegmentVerdict(value, clusters[value], verdict(found)) for value, found in effects.items()]
 
 
+def _failed_checks(rule: Rule, analysis: Analysis) -> dict[tuple[str, str], Check]:
+    """By arm and metric. A check that fails on all clusters holds in each segment too."""
+    sizes = analysis.checks.cluster_size
+    resized = sizes.arms if sizes and not rule.accept_size_change else ()
+    failed: dict[tuple[str, str], Check] = {(arm, rule.goal.metric): "cluster_size" for arm in resized}
+    for metric in rule.goal.metrics:
+        uneven = (effect.arm for effect in analysis.metrics[metric].effects if effect.uneven_missing)
+        failed |= {(arm, metric): "missing_outcomes" for arm in uneven}
+    return failed
+
+
 def _arm_effects(
-    rule: Rule, effects: Mapping[str, Sequence[Effect]], arm: str, estimator: Estimator
+    rule: Rule,
+    effects: Mapping[str, Sequence[Effect]],
+    arm: str,
+    estimator: Estimator,
+    failed: Mapping[tuple[str, str], Check],
 ) -> ArmEffects:
     def estimate(metric: str, percent: bool = False) -> Estimate | None:
-        for effect in effects.get(metric, ()):
-            if (effect.arm, effect.estimator) == (arm, estimator):
-                figure = effect.percent if percent else effect
-                if figure.estimate is not None and figure.se is not None and effect.df is not None:
-                    return Estimate(figure.estimate, figure.se, effect.df)
-        return None
+        rows = {effect.estimator: effect for effect in effects.get(metric, ()) if effect.arm == arm}
+        effect = rows.get(estimator) or rows.get("dm")  # a quantile has only DM
+        if effect is None:
+            return None
+        figure = effect.percent if percent else effect
+        if figure.estimate is None or figure.se is None or effect.df is None:
+            return None
+        check = "missing_outcomes" if effect.uneven_missing else failed.get((arm, metric))
+        return Estimate(figure.estimate, figure.guarded_se or figure.se, effect.df, check)
 
     guardrails = tuple(estimate(guardrail.metric, guardrail.percent) for guardrail in rule.goal.guardrails)
-    return ArmEffects(estimate(rule.goal.metric), guardrails)
+    in_percent = estimate(rule.goal.metric, percent=True)
+    return ArmEffects(estimate(rule.goal.metric), guardrails, in_percent)
 
 
 def decide(rule: Rule, evidence: Mapping[str, ArmEffects], decisions: int = 1) -> Verdict:
@@ -161,14 +198,29 @@ def decide(rule: Rule, evidence: Mapping[str, ArmEffects], decisions: int = 1) -
     passed.sort(key=lambda arm: -rule.goal.sign * (arm.primary.estimate or 0))
     if passed:
         return Verdict("ship", tuple(arm.arm for arm in passed), arms)
+    if any(arm.withheld for arm in arms):
+        return Verdict("no_claim", (), arms)
     ruled_out = all(arm.status == "failed" for arm in arms)
     return Verdict("keep_control" if ruled_out else "not_enough_evidence", (), arms)
 
 
 def _judge(rule: Rule, arm: str, evidence: ArmEffects, level: float) -> ArmVerdict:
     guarded = zip(rule.goal.guardrails, evidence.guardrails, strict=True)
-    guardrails = tuple(_judge_guardrail(guardrail, effect, level) for guardrail, effect in guarded)
-    return ArmVerdict(arm, _judge_gain(rule, evidence.primary, level), guardrails)
+    guardrails = tuple(
+        _withhold(_judge_guardrail(guardrail, effect, level), effect) for guardrail, effect in guarded
+    )
+    primary, percent = _withhold(_judge_gain(rule, evidence.primary, level), evidence.primary), None
+    if evidence.percent is not None:
+        percent = replace(
+            primary, estimate=evidence.percent.value, interval=_interval(evidence.percent, level)
+        )
+    return ArmVerdict(arm, primary, guardrails, percent)
+
+
+def _withhold(verdict: EffectVerdict, effect: Estimate | None) -> EffectVerdict:
+    if verdict.status == "passed" and effect is not None and effect.failed_check:
+        return replace(verdict, status="unclear", withheld=effect.failed_check)
+    return verdict
 
 
 def _interval(effect: Estimate, level: float) -> tuple[float, float]:

@@ -31,7 +31,7 @@ def test_unequal_sizes_and_more_arms_cost_clusters(sqlite_api):
         ({"plan": {"size": 50, "clusters": 100}}, "leave out"),
         ({"effect": None}, "leave out"),
         ({"effect": 0}, "larger"),
-        ({"plan": {}}, "no cluster sizes"),
+        ({"plan": {}}, "clusters' sizes"),
         ({"plan": {"size": 50, "clusters": 3}, "power": None}, "two an arm"),
         ({"tau2": None}, "sigma2 with tau2"),
         ({"sigma2": 0, "tau2": 0}, "above 0"),
