@@ -20,6 +20,7 @@ from mixwell.method.runner import Inline
 from mixwell.method.tuning.closed_form import ClosedForm, PredictedErrors
 from mixwell.method.tuning.curve import Scorer, best_of
 from mixwell.method.tuning.effort import plan_effort
+from mixwell.method.tuning.model import Model
 from mixwell.method.tuning.pilot import FittedPilot, fit_pilot
 from mixwell.method.tuning.plan import Sizes, TrafficPlan
 from mixwell.method.tuning.problem import CLUSTER_UNIFORM, ESTIMATORS, Estimator, SearchOptions, TuningProblem
@@ -50,11 +51,12 @@ def run(quick: bool) -> Iterable[Figure]:
 
 
 def _safe_figures(quick: bool) -> Iterable[Figure]:
-    cases = list(product(PLANS, (0.1, 0.5), SPILLOVERS))[:: 11 if quick else 1]
+    truths = [setting(rho_u, c) for rho_u in (0.1, 0.5) for c in SPILLOVERS] + list(map(two_arms, SPILLOVERS))
+    cases = list(product(PLANS, truths))[:: 17 if quick else 1]
     for estimators in (ESTIMATORS, ("dm", "lm")):
+        runs = 5 if quick else 60
         found = [
-            choices(replace(setting(rho_u, c), plan=plan), pilot, estimators, 5 if quick else 60)
-            for (pilot, plan), rho_u, c in cases
+            choices(replace(truth, plan=plan), pilot, estimators, runs) for (pilot, plan), truth in cases
         ]
         for name in ("safe", "best"):
             what = f"{name}, among {', '.join(estimators)}, {len(cases)} settings"
@@ -63,6 +65,12 @@ def _safe_figures(quick: bool) -> Iterable[Figure]:
             yield Figure(f"{what}: RMSE over cluster-uniform's, mean", f"{uniform.mean():.3f}")
             yield Figure(f"{what}: RMSE over cluster-uniform's, at best", f"{uniform.min():.3f}")
             yield Figure(f"{what}: RMSE over that stated, at worst", f"{stated.max():.3f}")
+
+
+def two_arms(slope: float) -> TuningProblem:
+    """Both arms' outcomes move alike with the treated share."""
+    model = Model.stated([0, 0], [[slope], [slope]], 1, 1 / 9)
+    return TuningProblem(("control", "treated"), model, PLANS[0][1], (1, 1), library="ideal")
 
 
 def simulate(problem: TuningProblem, library: Library, clusters: int, rng: np.random.Generator) -> CellTable:
@@ -124,7 +132,7 @@ def _tunings(
     for _ in range(runs):
         pilot = fit_pilot(simulate(truth, library, clusters, rng), "y", FULL, Inline())
         problem = replace(truth, model=pilot.model)
-        scorer = Scorer(problem, plan_effort(problem, options, True), 0.99, pilot.fitted.covariance)
+        scorer = Scorer(problem, plan_effort(problem, options, True), 0.99, pilot.covariance)
         yield pilot, [scored.point for scored in search(scorer, options, Inline())]
 
 

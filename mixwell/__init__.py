@@ -18,11 +18,13 @@ __all__ = [
     "DesignReport",
     "Forbidden",
     "Invalid",
+    "Metric",
     "MixwellError",
     "NotFound",
     "Notice",
     "Overloaded",
     "PowerReport",
+    "Query",
     "TooLarge",
     "TuningReport",
     "Unauthenticated",
@@ -49,7 +51,7 @@ from mixwell.errors import (
 
 # These are imported on first use, since SciPy, Arrow and DuckDB take a second or two to load.
 _MODULES = {
-    "AnalysisReport": "api.public.analysis",
+    "AnalysisReport": "api.public.effects",
     "analyze": "api.public.analysis",
     "Connection": "api.public.connection",
     "connect": "api.public.connection",
@@ -60,16 +62,21 @@ _MODULES = {
     "sample_data": "api.public.sample",
     "TuningReport": "api.public.tuning",
     "tune": "api.public.tuning",
+    "Query": "data.warehouse.query",
+    "Metric": "method.metric",
     "Notice": "method.notice",
 }
 
 if TYPE_CHECKING:
-    from mixwell.api.public.analysis import AnalysisReport, analyze
+    from mixwell.api.public.analysis import analyze
     from mixwell.api.public.connection import Connection, connect
     from mixwell.api.public.design import DesignReport, design
+    from mixwell.api.public.effects import AnalysisReport
     from mixwell.api.public.power import PowerReport, power
     from mixwell.api.public.sample import sample_data
     from mixwell.api.public.tuning import TuningReport, tune
+    from mixwell.data.warehouse.query import Query
+    from mixwell.method.metric import Metric
     from mixwell.method.notice import Notice
 else:
 

@@ -8,6 +8,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from enum import StrEnum
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args, get_origin
 
 import typer
@@ -84,6 +85,20 @@ class Sharing(StrEnum):
     per_arm = "per_arm"
     shared = "shared"
     shrunk = "shrunk"
+
+
+def parse_metric(text: str) -> Any:
+    """From `--metric`: a column's name, or a definition as JSON."""
+    if not (text.lstrip().startswith("{") and ":" in text):
+        return text
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise Invalid(f"--metric got a definition that is not valid JSON ({error}). Correct it.") from None
+
+
+def one_or_many(files: list[Path]) -> Path | list[Path]:
+    return files[0] if len(files) == 1 else files
 
 
 def parse_groups(entries: list[str] | None) -> dict[str, list[str]]:

@@ -6,7 +6,15 @@ from typing import Annotated, Any
 
 import typer
 
-from app.cli.flags import Sharing, parse_features, parse_groups, print_report, with_file_flags
+from app.cli.flags import (
+    Sharing,
+    one_or_many,
+    parse_features,
+    parse_groups,
+    parse_metric,
+    print_report,
+    with_file_flags,
+)
 from mixwell.data.options import DatasetOptions
 from mixwell.errors import Invalid
 
@@ -23,10 +31,13 @@ def _search(text: str, metavar: str | None = None) -> Any:
 
 @with_file_flags
 def tune(
-    file: Annotated[Path, typer.Argument(help="A pilot's data, or a model as JSON.", show_default=False)],
+    file: Annotated[
+        list[Path], typer.Argument(help="A pilot's files or folder, or a model as JSON.", show_default=False)
+    ],
     options: DatasetOptions,
     metric: Annotated[
-        str | None, typer.Option(help="The pilot's column to tune for.", rich_help_panel="Columns")
+        str | None,
+        typer.Option(help="The column to tune for, or a definition as JSON.", rich_help_panel="Columns"),
     ] = None,
     clusters: Annotated[int | None, _plan("How many clusters. By default, as many as the pilot.")] = None,
     size: Annotated[int | None, _plan("Units in each cluster. By default, the pilot's sizes.")] = None,
@@ -53,7 +64,7 @@ def tune(
     from mixwell.api.public.tuning import TuningReport
     from mixwell.api.schema import validate
     from mixwell.api.tuning import tune_model, tune_rows
-    from mixwell.api.tuning_schemas import ModelTuning, TuningOptions
+    from mixwell.api.tuning_schemas import ModelTuning, PilotTuning
 
     slopes = {
         "groups": parse_groups(group),
@@ -70,20 +81,20 @@ def tune(
         "method": method,
         "replications": replications,
         "seed": seed,
+        "metric": metric and parse_metric(metric),
     }
     settings = load_settings()
-    stated, seconds = _stated_model(file, settings.max_json_bytes), settings.max_job_seconds
+    seconds = settings.max_job_seconds
+    stated = _stated_model(file[0], settings.max_json_bytes) if len(file) == 1 else None
     # Flags override the request file, which overrides a model file.
     fields = _overridden(_overridden(stated or {}, _object(request) if request else {}), flags)
     with progress_bar("Tuning") as runner:
         if stated is not None:
-            asked = validate(ModelTuning, fields)
+            asked = validate(ModelTuning, {name: value for name, value in fields.items() if name != "metric"})
             result = tune_model(asked, asked.model, runner, seconds)
         else:
-            reading = options.model_copy(update={"metric": [metric] if metric else []})
-            result = tune_rows(
-                file, reading, validate(TuningOptions, fields), runner, settings.file_limits, seconds
-            )
+            piloted = validate(PilotTuning, fields)
+            result = tune_rows(one_or_many(file), options, piloted, runner, settings.file_limits, seconds)
     print_report(TuningReport(result), as_json)
     if not as_json:
         print(f"\nTo deploy it, POST this to /v1/designs:\n{json.dumps(result.advised.design)}")

@@ -21,7 +21,6 @@ from app.studies.schemas import (
     ValidationRequest,
 )
 from app.studies.tasks import HANDLERS
-from mixwell.api.power import PowerReply, PowerRequest, solve
 
 __all__ = ["HANDLERS", "background", "router"]
 
@@ -143,9 +142,3 @@ def archive_study(key: str, runtime: UseRuntime, caller: Caller) -> Study:
 @router.post("/studies/{key}/unarchive", openapi_extra=allow("analyst"))
 def unarchive_study(key: str, runtime: UseRuntime, caller: Caller) -> Study:
     return service.archive(runtime, caller, key, archived=False)
-
-
-@router.post("/power", openapi_extra=allow("analyst"))
-def solve_power(body: PowerRequest, runtime: UseRuntime) -> PowerReply:
-    """The clusters, the power or the smallest detectable effect of a cluster-uniform experiment."""
-    return runtime.pool.call(solve, body)

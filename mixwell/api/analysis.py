@@ -24,6 +24,7 @@ from mixwell.method.estimation.results import Analysis
 from mixwell.method.estimation.sandwich import Variance
 from mixwell.method.estimation.slopes import SlopeSpec
 from mixwell.method.limits import MAX_ARMS
+from mixwell.method.metric import MetricRef, as_metrics
 from mixwell.method.notice import Notice, order_notices
 from mixwell.method.runner import ProgressRange, Runner
 
@@ -57,6 +58,14 @@ class AnalysisOptions(Request):
     )
     always_valid: AlwaysValidOptions | None = None
 
+    @property
+    def metric_names(self) -> list[str] | None:
+        return None if self.metrics is None else [metric.name for metric in as_metrics(self.metrics)]
+
+
+class RowAnalysisOptions(AnalysisOptions):
+    metrics: list[MetricRef] | None = Field(default=None, min_length=1, max_length=1000)  # type: ignore[assignment]
+
 
 def resolve(
     asked: AnalysisOptions, arms: Sequence[str], design: Design | None = None
@@ -78,7 +87,7 @@ def resolve(
         vectors = design.library.vectors[:, [design.arms.index(arm) for arm in every]]
         library = Library.from_vectors(vectors, design.library.weights, design.library.components)
     return every, EstimationOptions(
-        metrics=None if asked.metrics is None else tuple(asked.metrics),
+        metrics=tuple(names) if (names := asked.metric_names) else None,
         variance=asked.variance,
         level=asked.level,
         slopes=asked.slopes.resolve(every),
@@ -168,12 +177,13 @@ def analyse_rows(
     """Analyse a file or a data frame in this process. A pilot is read with the same options."""
     with tempfile.TemporaryDirectory(prefix="mixwell-") as scratch:
         folder, pilot, read = Path(scratch), None, _READING if pilot_rows is None else _READING / 2
-        data = load_cells(rows, reading, folder / "data", ProgressRange(runner, 0, read), limits)
+        defined = as_metrics(asked.metrics or ())
+        data = load_cells(rows, reading, folder / "data", ProgressRange(runner, 0, read), limits, defined)
         metrics, segments = list(data.table.metrics), list(data.table.segments)
         if pilot_rows is not None:
             try:
                 step = ProgressRange(runner, read, _READING)
-                pilot = load_cells(pilot_rows, reading, folder / "pilot", step, limits)
+                pilot = load_cells(pilot_rows, reading, folder / "pilot", step, limits, defined)
             except Invalid as error:
                 raise error.within("the pilot", "pilot") from None
             metrics = common_metrics(metrics, pilot.table.metrics)

@@ -13,6 +13,7 @@ from mixwell.api.design import number_groups
 from mixwell.api.tuning_schemas import (
     Best,
     ModelRequest,
+    PilotTuning,
     PlanRequest,
     TunedModel,
     TunedPlan,
@@ -25,19 +26,24 @@ from mixwell.data.files.options import DEFAULT_LIMITS, FileLimits
 from mixwell.data.loaded import load_cells
 from mixwell.data.options import DatasetOptions
 from mixwell.errors import Invalid, Option, Remedy
+from mixwell.method.estimation.analysis import analyse
 from mixwell.method.estimation.cells import CellTable
+from mixwell.method.estimation.options import EstimationOptions
 from mixwell.method.estimation.slopes import Slopes
+from mixwell.method.metric import Metric, as_metric
 from mixwell.method.notice import Notice, order_notices
 from mixwell.method.runner import ProgressRange, Runner
+from mixwell.method.tuning.advice import despite_curvature
 from mixwell.method.tuning.effort import plan_effort
 from mixwell.method.tuning.model import Model, variance_components
-from mixwell.method.tuning.pilot import fit_pilot
+from mixwell.method.tuning.pilot import FittedPilot, fit_pilot
 from mixwell.method.tuning.plan import Sizes, TrafficPlan
 from mixwell.method.tuning.problem import Objective, SearchOptions, TuningProblem
 from mixwell.method.tuning.results import Point, Tuning
 from mixwell.method.tuning.tune import tune
 
-_READING, _FITTING = 0.2, 0.1  # of the progress
+_READING, _FITTING, _CHECKING = 0.2, 0.1, 0.2  # of the progress
+_DOUBTS = ("nonlinear", "missing_outcomes", "cluster_size")
 
 
 def tune_model(
@@ -50,16 +56,17 @@ def tune_model(
 def tune_rows(
     rows: Any,
     reading: DatasetOptions,
-    request: TuningOptions,
+    request: PilotTuning,
     runner: Runner,
     limits: FileLimits = DEFAULT_LIMITS,
     max_seconds: float = math.inf,
 ) -> TuningResult:
     """Tune on a pilot's file or data frame, in this process."""
     with tempfile.TemporaryDirectory(prefix="mixwell-") as folder:
-        pilot = load_cells(rows, reading, Path(folder), ProgressRange(runner, 0, _READING), limits)
-        metric, rest = metric_of(None, pilot.table.metrics), ProgressRange(runner, _READING, 1)
-        return tune_pilot(request, pilot.table, metric, rest, pilot.notices, max_seconds)
+        defined = [] if request.metric is None else [tunable(as_metric(request.metric))]
+        pilot = load_cells(rows, reading, Path(folder), ProgressRange(runner, 0, _READING), limits, defined)
+        name, rest = metric_of(None, pilot.table.metrics), ProgressRange(runner, _READING, 1)
+        return tune_pilot(request, pilot.table, name, rest, pilot.notices, max_seconds)
 
 
 def tune_pilot(
@@ -71,15 +78,46 @@ def tune_pilot(
     max_seconds: float = math.inf,
 ) -> TuningResult:
     """`notices` are those from reading the pilot."""
+    request = _for_kind(request, tunable(table.definition(metric)))
     pilot = fit_pilot(table, metric, request.slopes.resolve(table.arms), ProgressRange(runner, 0, _FITTING))
+    doubts = _doubts(pilot, ProgressRange(runner, _FITTING, _CHECKING))
     plan = plan_of(request.plan, pilot.sizes)
     problem = problem_of(request, table.arms, pilot.model, plan, pilot.fitted.slopes)
-    tuning = tune(problem, options_of(request), ProgressRange(runner, _FITTING, 1), pilot, max_seconds)
+    tuning = tune(problem, options_of(request), ProgressRange(runner, _CHECKING, 1), pilot, max_seconds)
     if pilot.groups:
         groups = {f"group_{number}": arms for number, arms in enumerate(pilot.groups, 1)}
         request = request.model_copy(update={"groups": groups})
-    order = order_notices("weights", table.arms, problem.weights)
-    return _result(request, problem, replace(tuning, notices=[*notices, *order, *tuning.notices]), metric)
+    if any(notice.code == "nonlinear" for notice in doubts):
+        tuning = replace(tuning, advice=despite_curvature(tuning.advice))
+    notices = [*doubts, *notices, *order_notices("weights", table.arms, problem.weights), *tuning.notices]
+    return _result(request, problem, replace(tuning, notices=notices), metric)
+
+
+def _doubts(pilot: FittedPilot, runner: Runner) -> list[Notice]:
+    """What an analysis of the pilot would warn of, where that also undermines a tuning."""
+    options = EstimationOptions(metrics=(pilot.metric,), slopes=pilot.fitted.slopes)
+    found = analyse(pilot.table, options, runner=runner).notices
+    return [replace(n, message=f"In the pilot: {n.message}") for n in found if n.code in _DOUBTS]
+
+
+def _for_kind(request: TuningOptions, metric: Metric) -> TuningOptions:
+    if metric.quantile is None:
+        return request
+    if request.estimators and "dm" not in request.estimators:
+        remedy = Remedy("Leave out {}.", Option("estimators"))
+        raise Invalid("Where clusters mix the arms, only dm can estimate a quantile.", "estimators", remedy)
+    return request.model_copy(update={"estimators": ["dm"]})
+
+
+def tunable(metric: Metric) -> Metric:
+    """Refuse, before any data are read, a kind of metric that has no model of spillover."""
+    if metric.per == "cluster":
+        raise Invalid(
+            f"{metric.name!r} is a total per cluster. Mixing compares units inside a cluster, so it cannot "
+            "make that more precise. Randomize per cluster (rho_t 1), or tune for a metric per unit.",
+            "pilot.metric",
+        )
+    return metric
 
 
 def check_model(request: TuningOptions, model: ModelRequest, max_seconds: float) -> None:
@@ -191,12 +229,12 @@ def plan_of(request: PlanRequest, pilot_sizes: Sizes | None = None) -> TrafficPl
     return TrafficPlan(clusters, sizes)
 
 
-def metric_of(named: str | None, metrics: Sequence[str]) -> str:
+def metric_of(named: str | None, metrics: Sequence[str], field: str = "pilot.metric") -> str:
     if named is not None:
         return named
     if len(metrics) != 1:
-        remedy = Remedy("Name the metric to tune for with {}.", Option("pilot.metric"))
-        raise Invalid(f"The pilot has {listed(metrics, 20) or 'no metric'}.", "pilot.metric", remedy)
+        remedy = Remedy("Name the metric to use with {}.", Option(field))
+        raise Invalid(f"The data have {listed(metrics, 20) or 'no metric'}.", field, remedy)
     return metrics[0]
 
 

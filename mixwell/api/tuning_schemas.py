@@ -10,6 +10,7 @@ from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.estimation.sandwich import Variance
 from mixwell.method.estimation.slopes import SlopeSpec
 from mixwell.method.limits import MAX_ARMS
+from mixwell.method.metric import MetricRef
 from mixwell.method.notice import Notice
 from mixwell.method.tuning.plan import MAX_SIZE, Sizes, stated_sizes
 from mixwell.method.tuning.problem import Estimator, Method, ObjectiveKind
@@ -100,6 +101,12 @@ class TuningOptions(Request):
 
 class ModelTuning(TuningOptions):
     model: ModelRequest
+
+
+class PilotTuning(TuningOptions):
+    """For a pilot that is given beside the request, as a file or a data frame."""
+
+    metric: MetricRef | None = None
 
 
 class Best(Reply):

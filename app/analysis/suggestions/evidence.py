@@ -9,13 +9,12 @@ import numpy as np
 from scipy.linalg import block_diag
 from sqlalchemy import Connection
 
-from app.analysis.analyses.results import ANALYSIS
 from app.analysis.suggestions.schemas import MAX_OBSERVED, AnalysisRef, Config, SuggestionRequest
-from app.base.jobs import service as jobs
+from app.analysis.tunings.service import finished_analysis
 from app.experiments import service as experiments
 from mixwell.api.goals import GoalRequest
 from mixwell.data.files.names import listed
-from mixwell.errors import Conflict, Invalid, TooLarge
+from mixwell.errors import Invalid, TooLarge
 from mixwell.method.arrays import Floats
 from mixwell.method.decision.rule import Goal
 from mixwell.method.decision.space import Space
@@ -158,17 +157,11 @@ def gather(conn: Connection, request: SuggestionRequest, goal: GoalRequest) -> P
 
 
 def _load(conn: Connection, reference: AnalysisRef, place: str) -> tuple[Analysis, Mapping[str, Config]]:
-    job = jobs.get(conn, reference.job_id)
-    if job.result is None:
-        raise Conflict(f"{place}: the job is {job.state}. Name one that has succeeded.", f"{place}.job_id")
-    # A job that does more than analyse keeps that part of its request and result under "analysis".
-    asked, result = job.request.get("analysis", job.request), job.result.get("analysis", job.result)
-    if "metrics" not in result:
-        raise Invalid(f"{place}: the job is a {job.kind}. Name an analysis.", f"{place}.job_id")
+    asked, analysis = finished_analysis(conn, reference.job_id, f"{place}.job_id")
     configs = reference.configs
     if configs is None:
         configs = experiments.get(conn, asked["experiment"]).configs if asked.get("experiment") else {}
-    return ANALYSIS.validate_python(result), configs
+    return analysis, configs
 
 
 def _effects(

@@ -1,7 +1,8 @@
 from app.analysis.tunings import service
-from app.analysis.tunings.schemas import TuningRequest
+from app.analysis.tunings.schemas import PowerFromAnalysis, TuningRequest
 from app.base.jobs.schemas import Job
 from app.base.web.route import UseRuntime, allow, api_router
+from mixwell.api.power import PowerReply
 from mixwell.api.tuning_schemas import TuningResult
 
 HANDLERS = service.HANDLERS
@@ -20,3 +21,9 @@ def create_tuning(body: TuningRequest, runtime: UseRuntime) -> Job:
     The job's result holds the curve, the advice, and the id of a design that is ready to deploy.
     """
     return service.submit(runtime, body)
+
+
+@router.post("/power", openapi_extra=allow("analyst"))
+def solve_power(body: PowerFromAnalysis, runtime: UseRuntime) -> PowerReply:
+    """The clusters, the power or the smallest detectable effect of a test that randomizes per cluster."""
+    return service.power(runtime, body)

@@ -1,11 +1,12 @@
-"""A tuning's request, whose pilot is a stored dataset or an experiment."""
+"""Requests for tunings and power, which may refer to stored data."""
 
 from typing import Self
 
 from pydantic import Field, model_validator
 
 from app.analysis.datasets.sources import Source
-from mixwell.api.schema import example
+from mixwell.api.power import PowerRequest
+from mixwell.api.schema import Id, example
 from mixwell.api.tuning_schemas import ModelRequest, TuningOptions
 
 
@@ -34,4 +35,19 @@ class TuningRequest(TuningOptions):
     def _one_origin(self) -> Self:
         if (self.model is None) == (self.pilot is None):
             raise ValueError("Give either a model, or a pilot to fit one to")
+        return self
+
+
+class PowerFromAnalysis(PowerRequest):
+    """Give two of `plan.clusters`, `effect` and `power`; `power` is 0.8 where only one is given."""
+
+    analysis_id: Id | None = Field(
+        default=None, description="The job of an analysis that gives the noise, the sizes and the baseline."
+    )
+    metric: Id | None = Field(default=None, description="Its metric, if it has several.")
+
+    @model_validator(mode="after")
+    def _metric_has_analysis(self) -> Self:
+        if self.metric is not None and self.analysis_id is None:
+            raise ValueError("metric names a metric of an analysis: give analysis_id too")
         return self

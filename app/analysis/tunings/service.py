@@ -1,11 +1,13 @@
-"""Tunings of stored data: checked when they are asked for, and run as jobs."""
+"""Tunings and power from stored data. A tuning is checked when it is asked for, and run as a job."""
 
 from pathlib import Path
+from typing import Any
 
+from pydantic import TypeAdapter
 from sqlalchemy import Connection
 
 from app.analysis.datasets.sources import describe, open_source
-from app.analysis.tunings.schemas import TuningRequest
+from app.analysis.tunings.schemas import PowerFromAnalysis, TuningRequest
 from app.base.jobs import service as jobs
 from app.base.jobs.driver import Handler, JobContext
 from app.base.jobs.schemas import Job
@@ -13,15 +15,18 @@ from app.base.runtime import Runtime
 from app.base.settings import Settings
 from app.experiments.designs import service as designs
 from mixwell.api.design import DesignRequest
+from mixwell.api.power import PowerReply, PowerRequest, solve, with_past_data
 from mixwell.api.schema import validate
 from mixwell.api.tuning import check_model, check_pilot, metric_of, tune_model, tune_pilot
 from mixwell.api.tuning_schemas import TuningResult
-from mixwell.errors import Invalid
+from mixwell.errors import Conflict, Invalid
+from mixwell.method.estimation.results import Analysis
 from mixwell.method.runner import ProgressRange, Runner
 
 KIND = "tuning"
 
 _READING = 0.1
+_ANALYSIS = TypeAdapter(Analysis)
 
 
 def submit(runtime: Runtime, request: TuningRequest) -> Job:
@@ -61,6 +66,27 @@ def run_tuning(runtime: Runtime, request: TuningRequest, runner: Runner, folder:
     for chosen in (result.best, result.advised):
         chosen.design_id = designs.create(runtime, validate(DesignRequest, chosen.design)).id
     return result
+
+
+def power(runtime: Runtime, request: PowerFromAnalysis) -> PowerReply:
+    asked: PowerRequest = request
+    if request.analysis_id is not None:
+        with runtime.db.read() as conn:
+            analysis = finished_analysis(conn, request.analysis_id, "analysis_id")[1]
+        asked = with_past_data(request, analysis, request.metric)
+    return runtime.pool.call(solve, asked)
+
+
+def finished_analysis(conn: Connection, job_id: str, field: str) -> tuple[dict[str, Any], Analysis]:
+    """The request and the result of a job that analysed data."""
+    job = jobs.get(conn, job_id)
+    if job.result is None:
+        raise Conflict(f"{field}: the job is {job.state}. Name one that has succeeded.", field)
+    # A job that does more than analyse keeps that part of its request and result under "analysis".
+    asked, result = job.request.get("analysis", job.request), job.result.get("analysis", job.result)
+    if not isinstance(result, dict) or "checks" not in result:
+        raise Invalid(f"{field}: the job is a {job.kind}. Name an analysis.", field)
+    return asked, _ANALYSIS.validate_python(result)
 
 
 def _handle(job: JobContext) -> TuningResult:

@@ -14,6 +14,7 @@ from rich.progress import Progress
 
 from mixwell.api.schema import validate
 from mixwell.errors import Invalid, Listing, MixwellError, Option, Wording
+from mixwell.method.metric import Metric
 from mixwell.method.runner import Inline, Runner
 
 M = TypeVar("M", bound=BaseModel)
@@ -55,6 +56,8 @@ def check_keywords(function: str, given: Collection[str], known: Collection[str]
         if name not in known:
             close = get_close_matches(name, known, 1)
             advice = f"Did you mean {close[0]!r}?" if close else f"See help(mixwell.{function})."
+            if name in Metric.model_fields and "metric" in known:
+                advice = f"It is part of a metric's definition: mixwell.Metric(..., {name}=...)."
             raise Invalid(f"{function}() has no argument {name!r}. {advice}", name)
 
 
@@ -66,6 +69,8 @@ def parse(model: type[M], keywords: Mapping[str, Any]) -> M:
 
 def plain(value: Any) -> Any:
     """A value as JSON would have it: without tuples, ranges, or the types of NumPy, pandas and Polars."""
+    if isinstance(value, Metric):
+        return value.to_dict()
     if isinstance(value, Mapping):
         return {str(plain(key)): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):

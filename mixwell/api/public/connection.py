@@ -7,9 +7,9 @@ from urllib.parse import quote
 import httpx
 
 from mixwell import errors
-from mixwell.api.public.analysis import ANALYSIS, AnalysisReport
 from mixwell.api.public.calls import plain, python_errors
 from mixwell.api.public.design import DesignReport, built_design
+from mixwell.api.public.effects import ANALYSIS, AnalysisReport
 from mixwell.data.files.names import listed, quote_value
 from mixwell.method.notice import Notice
 
@@ -91,7 +91,7 @@ class Connection:
             if reply["analysis"] is None:
                 kind = errors.Unavailable if reply["stale"] else errors.Conflict
                 raise kind(f"{quote_value(key)} has no results. {reply['unavailable']}")
-        return AnalysisReport(ANALYSIS.validate_python(reply["analysis"]), _staleness(reply))
+        return AnalysisReport(ANALYSIS.validate_python(reply["analysis"]), _staleness(reply), watched=True)
 
     def deploy(self, key: str, design: DesignReport, *, start: bool = False, **fields: Any) -> dict[str, Any]:
         """Store a design on the server, and make an experiment that assigns by it.

@@ -1,13 +1,13 @@
 """`mixwell.tune`, and its report."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from mixwell.api.design import DesignRequest
-from mixwell.api.public.analysis import reading_options
+from mixwell.api.public.analysis import MetricArgument, reading_options
 from mixwell.api.public.calls import as_list, as_text, check_keywords, parse, progress_bar, python_errors
 from mixwell.api.public.design import DesignReport
 from mixwell.api.public.report import (
@@ -23,7 +23,7 @@ from mixwell.api.public.report import (
     plot_text,
 )
 from mixwell.api.tuning import tune_model, tune_rows
-from mixwell.api.tuning_schemas import Best, ModelTuning, TuningOptions, TuningResult
+from mixwell.api.tuning_schemas import Best, ModelTuning, PilotTuning, TuningResult
 from mixwell.data.options import DatasetOptions
 from mixwell.errors import Invalid
 from mixwell.method.notice import Notice
@@ -40,10 +40,10 @@ _RENAMED = {"pilot.metric": "metric", "pilot": "data"}
 def tune(
     data: Any = None,
     *,
-    metric: str | None = None,
+    metric: MetricArgument | None = None,
     model: Mapping[str, Any] | None = None,
     plan: Mapping[str, Any] | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     arm: str | None = None,
     control: str | int | None = None,
     progress: bool = True,
@@ -53,7 +53,7 @@ def tune(
 
     Args:
         data: A pilot whose clusters mix the arms in varying shares, in any form that `analyze` takes.
-        metric: The pilot's outcome to tune for, if it has several.
+        metric: The pilot's outcome to tune for, if it has several: a name or a definition.
         model: In place of a pilot: `arms`, `beta`, `delta`, and the noise as `sigma2` with `tau2`.
         plan: The main run: `clusters`, and their sizes as in `power`. By default, as in the pilot.
         cluster: The pilot's column of cluster ids, if its name is not a usual one.
@@ -80,12 +80,12 @@ def tune(
         check_keywords("tune", options, {"data", *ModelTuning.model_fields, *DatasetOptions.model_fields})
         if (data is None) == (model is None):
             raise Invalid("Give either a pilot's data, or a model.", "model")
-        reading = reading_options(keywords | {"metric": as_text(as_list(metric))})
-        keywords["estimators"] = as_list(options.get("estimators"))
+        reading = reading_options(keywords | {"metric": None})
+        keywords |= {"estimators": as_list(options.get("estimators")), "metric": as_text(metric)}
         with progress_bar("Tuning", progress) as runner:
             if data is not None:
-                return TuningReport(tune_rows(data, reading, parse(TuningOptions, keywords), runner))
-            if unused := sorted(reading.model_fields_set):
+                return TuningReport(tune_rows(data, reading, parse(PilotTuning, keywords), runner))
+            if unused := sorted(reading.model_fields_set) + ["metric"] * (metric is not None):
                 raise Invalid(f"{unused[0]} is for a pilot's data, and a model was given.", unused[0])
             request = parse(ModelTuning, keywords)
             return TuningReport(tune_model(request, request.model, runner))

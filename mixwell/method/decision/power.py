@@ -21,6 +21,7 @@ from scipy.stats import t as student
 from mixwell.errors import Invalid
 from mixwell.method.arrays import Floats
 from mixwell.method.estimation.kernel import estimate_dm_batch
+from mixwell.method.estimation.sequential import mixture_precision, multiplier
 from mixwell.method.tuning.closed_form import ClosedForm
 from mixwell.method.tuning.mixing import Ideal
 from mixwell.method.tuning.model import Model
@@ -52,6 +53,7 @@ class Trial:
     tau2: float
     sizes: Sizes
     level: float = 0.05
+    always_valid: bool = False  # tested by always-valid intervals, with these clusters as the planned size
 
     @property
     def design_effect(self) -> float:
@@ -113,15 +115,19 @@ class Trial:
         few = self._effective(clusters) < _FEW_EFFECTIVE and 2 * clusters / self.arms <= _MOST_SIMULATED
         return "simulation" if few else "closed_form"
 
-    def _critical(self, df: float | Floats) -> Floats:
-        return np.asarray(student.isf(self.level / (self.arms - 1) / 2, df))
+    def _critical(self, df: float | Floats, clusters: int) -> Floats:
+        level = self.level / (self.arms - 1)
+        if self.always_valid:
+            reach = multiplier(2 * clusters / self.arms, df, mixture_precision(clusters, level), level)
+            return np.minimum(reach, 2 * _MOST_NONCENTRALITY)
+        return np.asarray(student.isf(level / 2, df))
 
     def _curve(self, clusters: int, method: Method) -> Callable[[float], float]:
         """Power as a function of the effect, in standard deviations of the outcome."""
         if method == "simulation" and 2 * clusters / self.arms <= 4 * _MOST_SIMULATED:
             return self._simulated(clusters)
         df, sd = max(2 * self._effective(clusters) - 2, 1), math.sqrt(self._variance / clusters)
-        critical = self._critical(df)
+        critical = self._critical(df, clusters)
         return lambda effect: float(nct.sf(critical, df, min(effect / sd, _MOST_NONCENTRALITY)))
 
     def _simulated(self, clusters: int) -> Callable[[float], float]:
@@ -142,7 +148,7 @@ class Trial:
         known = np.isfinite(found.se[:, 0])
         precision = (cells / variance[..., None])[known]
         weighted = (precision * means[known, :, None]).sum(axis=1) / precision.sum(axis=1)
-        margin = (found.estimate[known] - self._critical(found.df[known]) * found.se[known])[:, 0]
+        margin = (found.estimate[known] - self._critical(found.df[known], clusters) * found.se[known])[:, 0]
         margin -= weighted[:, 1] - weighted[:, 0]
         sd = np.sqrt((1 / precision.sum(axis=1)).sum(axis=1))
         return lambda effect: float(ndtr((min(effect, 1e100) + margin) / sd).sum() / _REPLICATIONS)

@@ -12,7 +12,7 @@ _SMALL_SAVING = 0.05
 _FRAGILE_REGRET = 1.25
 _STABLE_SHARE = 0.7
 _DESIGNS = {
-    "cluster_uniform": "Randomize per cluster, with no mixing",
+    "cluster_uniform": "Randomize per cluster",
     "unit_randomized": "Mix the arms fully, by randomizing each unit on its own",
     "between": "Mix the arms partly inside each cluster",
     "grouped": "Mix the arms by groups",
@@ -72,6 +72,17 @@ def advise(
     return Advice(kind, screening, " ".join(sentences))
 
 
+def despite_curvature(advice: Advice) -> Advice:
+    """For a pilot whose outcomes are not linear in the shares, as every figure for a mixed design assumes."""
+    if advice.design == "cluster_uniform":
+        return advice
+    warning = (
+        "The pilot's spillover is not linear, so mixing has a bias that these errors leave out. Use a mixed "
+        "design only to screen, and randomize per cluster before you claim."
+    )
+    return Advice(advice.design, True, f"{warning} To screen: {advice.text}")
+
+
 def _kind(point: Point) -> DesignKind:
     correlations = [point.rho_t] if point.rho_within is None else [point.rho_t, point.rho_within]
     if min(correlations) >= 1 - _END:
@@ -90,7 +101,7 @@ def _saving(safe: Point, uniform: Baseline) -> list[str]:
     if in_main_run < 0:
         return ["A per-cluster test (rho_t 1 with dm), which was not among the candidates, has less error."]
     if in_main_run < _SMALL_SAVING:
-        return ["A per-cluster test (rho_t 1 with dm) would do about as well."]
+        return ["A per-cluster test (rho_t 1 with dm) would do about as well, and is simpler."]
     # Traffic goes as the square of the loss, and each of the two losses has about this error.
     if safe.mc_error and safe.rmse and in_main_run < 4 * math.sqrt(2) * safe.mc_error / safe.rmse:
         return ["Its gain over a per-cluster test may be the simulation's own noise."]

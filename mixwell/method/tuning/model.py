@@ -78,3 +78,8 @@ def variance_components(
     if sum(parts) <= 0:
         raise Invalid("The outcomes have no noise at all. Give a variance above 0.", "model")
     return parts
+
+
+def per_assigned_unit(sigma2: float, tau2: float, observed: float) -> float:
+    """The sigma2 that gives all assigned units the precision of the share of them that has an outcome."""
+    return (sigma2 + tau2) / observed - tau2

@@ -7,13 +7,14 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from mixwell.errors import Invalid
+from mixwell.method.arrays import Floats
 from mixwell.method.estimation.cells import CellTable
 from mixwell.method.estimation.model import FittedModel, fit_model, refit
 from mixwell.method.estimation.options import MAX_COEFFICIENTS
 from mixwell.method.estimation.slopes import Slopes
 from mixwell.method.notice import Notice
 from mixwell.method.runner import ProgressRange, Runner
-from mixwell.method.tuning.model import Model
+from mixwell.method.tuning.model import Model, per_assigned_unit
 from mixwell.method.tuning.plan import Sizes
 
 _CLUSTERS_PER_COEFFICIENT = 10
@@ -30,7 +31,24 @@ class FittedPilot:
 
     @property
     def model(self) -> Model:
-        return Model.stated(self.fitted.beta, self.fitted.delta, self.fitted.sigma2, self.fitted.tau2)
+        return self._model(self.fitted.beta, self.fitted.delta, self.fitted.sigma2, self.fitted.tau2)
+
+    @property
+    def missing(self) -> float:
+        """The share of units with no outcome, or 0 if that is too small to matter."""
+        share = 1 - float(self.fitted.fit.gram.n.sum()) / self.table.units
+        return share if share > _MISSING_SHARE else 0.0
+
+    def _model(self, beta: Floats, delta: Floats, sigma2: float, tau2: float) -> Model:
+        if self.missing:
+            sigma2 = per_assigned_unit(sigma2, tau2, 1 - self.missing)
+        return Model.stated(beta, delta, sigma2, tau2)
+
+    @property
+    def covariance(self) -> Floats:
+        """(A, d, A, d) of the coefficients on the slopes' basis, without those of any covariates."""
+        width = self.fitted.slopes.basis(len(self.table.arms)).shape[1]
+        return self.fitted.covariance[:, :width, :, :width]
 
     @property
     def sizes(self) -> Sizes:
@@ -48,10 +66,10 @@ class FittedPilot:
                 "fewer slopes: on groups or features of the arms, or shared by all arms."
             )
             found.append(Notice("thin_pilot", message, self.metric))
-        if (missing := 1 - float(gram.n.sum()) / self.table.units) > _MISSING_SHARE:
+        if self.missing:
             message = (
-                f"{missing:.0%} of the pilot's units have no outcome. The errors here are for a run in which "
-                "every unit has one, so they are on the low side."
+                f"{self.missing:.0%} of the pilot's units have no outcome. The model's sigma2 was raised to "
+                "allow for as many in the main run."
             )
             found.append(Notice("missing_outcomes", message, self.metric))
         return found
@@ -83,7 +101,7 @@ class FittedPilot:
         """Refits to resampled clusters, without those that lost an arm."""
         refits = refit(self.table, self.metric, self.fitted, draws=resamples, seed=seed, runner=runner)
         return [
-            Model.stated(refits.beta[i], refits.delta[i], float(refits.sigma2[i]), float(refits.tau2[i]))
+            self._model(refits.beta[i], refits.delta[i], float(refits.sigma2[i]), float(refits.tau2[i]))
             for i in np.flatnonzero(refits.complete & np.isfinite(refits.sigma2 + refits.tau2))
         ]
 

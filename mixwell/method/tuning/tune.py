@@ -32,7 +32,7 @@ def tune(
         problem, inside = replace(problem, groups=pilot.apart), options.rho_within or options.rho_t or RHO_T
         options = replace(options, rho_t=(1.0,), rho_within=inside, groups_apart=True)
     effort = plan_effort(problem, options, pilot is not None, max_seconds)
-    scorer = Scorer(problem, effort, options.min_valid_rate, pilot.fitted.covariance if pilot else None)
+    scorer = Scorer(problem, effort, options.min_valid_rate, pilot.covariance if pilot else None)
     split = 0.9 if effort.method == "replay" else 0.5
     curve = search(scorer, options, ProgressRange(runner, 0, split - 0.05))
     known = [scored for scored in curve if scored.errors is not None]

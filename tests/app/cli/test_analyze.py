@@ -93,3 +93,9 @@ def test_long_work_shows_progress_on_a_terminals_stderr(tmp_path):
     assert done.returncode == 0, shown.decode(errors="replace")
     assert b"Analysing" in shown
     assert json.loads(done.stdout)["clusters"] == 30
+
+
+def test_an_option_that_takes_one_value_is_not_given_twice(analyze):
+    result = analyze(as_csv(simulate(4)), "--control", "a", "--control", "control")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert "--control takes one value" in result.stderr

@@ -149,3 +149,29 @@ def test_a_notebook_gets_a_bar_that_is_cleared(progress, monkeypatch):
     )
     mixwell.analyze(VIDEOS, metrics="stalls", progress=progress)
     assert (any("<progress" in bar for bar in shown), shown[-1:]) == (progress, [""] * progress)
+
+
+STALLS = mixwell.Metric("stalls", of="stalls", direction="lower")
+
+
+def verdicts(data, **keywords):
+    table = mixwell.analyze(data, metrics=STALLS, **keywords).to_pandas()
+    return dict(zip(zip(table["arm"], table["estimator"], strict=True), table["verdict"], strict=True))
+
+
+def test_a_verdict_is_given_only_where_it_can_be_trusted():
+    whole, mixed = mixwell.sample_data(4000, rho_t=1), mixwell.sample_data(4000)
+    assert [verdicts(whole)[arm, "dm"] for arm in ("high", "low")] == ["worse", "better"]
+    assert [verdicts(mixed)["high", name] for name in ("dm", "lm")] == ["may be biased", "worse"]
+    assert set(verdicts(whole, shares={"control": 2, "low": 1, "high": 1}).values()) == {"no claim"}
+    assert set(verdicts(whole, always_valid={"planned_clusters": 10**9}).values()) == {"unclear"}
+
+
+def test_a_watched_analysis_shows_always_valid_intervals_and_direction():
+    result = mixwell.analyze(VIDEOS, metrics=STALLS, always_valid=True)
+    row = result.to_pandas().iloc[0]
+    assert row["always_valid_low"] < row["low"] < row["high"] < row["always_valid_high"]
+    assert f"{row['always_valid_high']:.3f}" in repr(result)
+    assert "stalls (lower is better)" in repr(result)
+    assert result.plot().data[0].error_x.array[0] == pytest.approx(row["always_valid_high"] - row["estimate"])
+    assert result.plot(percent=True).data[0].x[0] == row["percent"]

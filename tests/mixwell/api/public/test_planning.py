@@ -1,6 +1,7 @@
 """`design`, `power` and `tune`."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from scipy.stats import norm
 
@@ -54,7 +55,7 @@ def test_a_tuning_shows_its_curve_and_gives_a_design_like_any_other():
         (lambda: mixwell.tune(model=MODEL, plan={"size": 5}), "plan={'clusters': ...}"),
         (lambda: mixwell.tune(model=MODEL, metric="y"), "metric is for a pilot's data"),
         (lambda: mixwell.tune(model=MODEL, sead=1), "Did you mean 'seed'?"),
-        (lambda: mixwell.tune(mixwell.sample_data(50)), "to tune for with metric=..."),
+        (lambda: mixwell.tune(mixwell.sample_data(50)), "to use with metric=..."),
         (lambda: mixwell.sample_data(0), "clusters: "),
     ],
 )
@@ -62,3 +63,59 @@ def test_errors_speak_of_python_arguments(call, words):
     with pytest.raises(mixwell.Invalid) as caught:
         call()
     assert words in str(caught.value)
+
+
+PAST = mixwell.sample_data(3000, rho_t=1).to_pandas()
+PAST["rare"] = PAST["stalls"].where(np.random.default_rng(0).random(len(PAST)) < 0.2)
+KINDS = [
+    mixwell.Metric("plain", of="stalls"),
+    mixwell.Metric("rare", of="rare"),
+    mixwell.Metric("adjusted", of="stalls", covariates=["past_stalls", "device"]),
+    mixwell.Metric("ratio", of="stalls", over="minutes"),
+    mixwell.Metric("total", of="minutes", per="cluster"),
+    mixwell.Metric("slow", of="minutes", quantile=0.9),
+]
+
+
+@pytest.mark.parametrize("metric", KINDS, ids=lambda metric: metric.name)
+def test_planning_from_data_predicts_the_error_that_the_data_have(metric):
+    analysis = mixwell.analyze(PAST, metrics=metric)
+    se = analysis.to_pandas().query("estimator == 'dm'")["se"].mean()
+    found = mixwell.power(analysis, arms=3, plan={"clusters": 3000}, level=0.1)
+    assert found.effect == pytest.approx(2.8016 * se, rel=0.07)
+    assert (
+        found.to_dict()
+        == mixwell.power(PAST, metric=metric, arms=3, plan={"clusters": 3000}, level=0.1).to_dict()
+    )
+
+
+@pytest.mark.parametrize("metric", [*KINDS[1:4], KINDS[5]], ids=lambda metric: metric.name)
+def test_a_tuning_states_the_error_that_a_run_then_has(metric):
+    pilot = mixwell.sample_data(3000, seed=1).to_pandas()
+    pilot["rare"] = pilot["stalls"].where(np.random.default_rng(1).random(len(pilot)) < 0.2)
+    tuning = mixwell.tune(pilot, metric=metric, rho_t=[1], search=False, resamples=0)
+    se = mixwell.analyze(PAST, metrics=metric).to_pandas().query("estimator == 'dm'")["se"].mean()
+    assert tuning.to_dict()["safe"]["rmse_with_pilot_error"] == pytest.approx(se, rel=0.15)
+    assert set(tuning.to_pandas()["estimator"]) == (
+        {"dm"} if metric.quantile else {"dm", "lm", "dm_corrected"}
+    )
+
+
+def test_a_total_per_cluster_is_not_tuned_for():
+    with pytest.raises(mixwell.Invalid, match="Randomize per cluster"):
+        mixwell.tune(PAST, metric=KINDS[4])
+
+
+def test_a_pilot_with_curved_spillover_is_good_for_screening_only():
+    rng = np.random.default_rng(0)
+    treated = rng.random((2000, 10)) < rng.random((2000, 1))
+    share = treated.mean(axis=1, keepdims=True)
+    y = 4 * share * (1 - share) + rng.normal(size=(2000, 1)) + rng.normal(size=treated.shape)
+    rows = {
+        "cluster_id": np.arange(20_000) // 10,
+        "arm": np.where(treated, "new", "control").ravel(),
+        "y": y.ravel(),
+    }
+    tuning = mixwell.tune(pa.table(rows), plan={"clusters": 500}, resamples=0)
+    assert tuning.advice.startswith("The pilot's spillover is not linear")
+    assert tuning.to_dict()["advice"]["screening_only"]

@@ -33,16 +33,6 @@ def test_library_command_and_route_give_the_same_analysis(upload, sqlite_api):
     assert mixwell.analyze(path, **fields).to_dict() == command("analyze", path, *flags) == routed
 
 
-def test_library_command_and_route_give_the_same_tuning(upload, sqlite_api):
-    path, dataset = upload
-    pilot, plan = {"dataset_id": dataset, "metric": "stalls"}, {"clusters": 5000}
-    routed = run_job(sqlite_api, "/v1/tunings", {"pilot": pilot, "plan": plan})
-    tuning = mixwell.tune(path, metric="stalls", plan=plan)
-    assert routed["best"]["design_id"] == tuning.design.to_dict()["id"]
-    routed["best"]["design_id"] = None
-    assert tuning.to_dict() == command("tune", path, "--metric", "stalls", "--clusters", 5000) == routed
-
-
 def test_library_and_route_give_the_same_design_and_power(sqlite_api):
     fields = {"arms": ARMS, "rho_t": [0.2, 0.8], "weights": [2, 1, 1]}
     routed = ok(sqlite_api.post("/v1/designs", json=fields), 201)

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.bench_tuning_pilot import SKEWED, choices, coverage, simulate
+from benchmarks.bench_tuning_pilot import choices, coverage, simulate, two_arms
 from benchmarks.reproduce import setting
 from mixwell.errors import Invalid
 from mixwell.method.design.build import DesignSpec, build_library
@@ -36,8 +36,7 @@ def test_corrected_intervals_cover_where_dm_does_not():
 
 
 def test_safe_states_its_true_error_where_weak_spillover_fools_best():
-    model, plan = Model.stated([0, 0], [[0.1], [0.1]], 1, 1 / 9), TrafficPlan(2000, SKEWED)
-    found = choices(TuningProblem(("a", "b"), model, plan, (1, 1), library="ideal"), 1000, ("dm", "lm"), 60)
+    found = choices(two_arms(0.1), 1000, ("dm", "lm"), 60)
     assert found["best"][1] > 1.2
     assert found["safe"][0] < 1.05
     assert found["safe"][1] < 1.1

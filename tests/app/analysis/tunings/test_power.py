@@ -36,7 +36,25 @@ def test_unequal_sizes_and_more_arms_cost_clusters(sqlite_api):
         ({"tau2": None}, "sigma2 with tau2"),
         ({"sigma2": 0, "tau2": 0}, "above 0"),
         ({"power": 1}, "power"),
+        ({"percent": True}, "baseline"),
+        ({"metric": "y"}, "analysis_id"),
     ],
 )
 def test_a_question_with_no_answer_is_refused(sqlite_api, fields, words):
     refused(sqlite_api.post("/v1/power", json={**ASKED, **fields}), 422, words)
+
+
+def test_intervals_that_allow_polling_take_the_stated_extra_clusters(sqlite_api):
+    plain, polled = (
+        ok(sqlite_api.post("/v1/power", json=ASKED | {"effect": 0.01, "always_valid": flag}))
+        for flag in (False, True)
+    )
+    # At the planned size the interval is 1.55 times as wide as a single look's.
+    assert polled["clusters"] / plain["clusters"] == pytest.approx(
+        ((1.55 * 1.96 + 0.8416) / 2.8016) ** 2, rel=0.01
+    )
+
+
+def test_an_effect_may_be_a_percentage_of_a_baseline(sqlite_api):
+    found = ok(sqlite_api.post("/v1/power", json=ASKED | {"effect": 5, "percent": True, "baseline": -2}))
+    assert (found["clusters"], found["effect"], found["percent"]) == (373, 5, True)
