@@ -135,7 +135,7 @@ class OutcomesReply(Reply):
     notices: list[Notice]
 
 
-class Event(Request):
+class PostedEvent(Request):
     id: Id = Field(description="An event with an id that was seen before is ignored.")
     name: Id
     cluster_id: Id
@@ -149,7 +149,7 @@ class EventsRequest(Request):
         {"events": [{"id": "e-1", "name": "stall", "cluster_id": "session-1", "unit_id": "video-1"}]}
     )
 
-    events: list[Event]
+    events: list[PostedEvent]
 
 
 class EventsReply(Reply):

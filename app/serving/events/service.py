@@ -13,12 +13,12 @@ from app.experiments import service as experiments
 from app.experiments.snapshots import History, Snapshot
 from app.serving.events import store
 from app.serving.events.schemas import (
-    Event,
     EventsReply,
     Exposure,
     ExposuresReply,
     Outcome,
     OutcomesReply,
+    PostedEvent,
     SentTimes,
 )
 from app.serving.events.uploads import (
@@ -79,7 +79,7 @@ def record_outcome_file(runtime: Runtime, key: str, path: Path, options: Outcome
     return OutcomesReply(accepted=file.rows, notices=list(file.notices))
 
 
-def record_events(db: Database, posted: list[Event]) -> EventsReply:
+def record_events(db: Database, posted: list[PostedEvent]) -> EventsReply:
     times, rows = SentTimes("at"), dict[str, store.EventRow]()
     differing = 0
     for event in posted:
