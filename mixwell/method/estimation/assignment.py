@@ -106,6 +106,8 @@ def check_sample_ratio(
         intended = library.shares
     elif shares is not None:
         intended = np.array(shares) / sum(shares)
+    elif assigned.clusters and not all(units):
+        return SampleRatio(False, 0.0, units)  # whatever the shares were, every arm had one
     else:
         reason = "Neither a design nor intended shares were given, so there is nothing to test against."
         return SampleRatio(None, None, units, unavailable=reason)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -85,7 +86,12 @@ class CellTable:
     caps: Mapping[str, float] = field(default_factory=dict)  # those in force
 
     def definition(self, metric: str) -> Metric:
-        return self.definitions.get(metric) or Metric.model_construct(name=metric, of=metric)
+        return self.definitions.get(metric) or _plain_metric(metric)
+
+
+@lru_cache(maxsize=1024)
+def _plain_metric(name: str) -> Metric:
+    return Metric.model_construct(name=name, of=name)
 
 
 @dataclass(frozen=True)

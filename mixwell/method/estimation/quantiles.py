@@ -17,7 +17,7 @@ from mixwell.method.estimation.moments import MomentSums
 from mixwell.method.estimation.sums import Sums
 from mixwell.method.estimation.views import View
 
-SKETCH_POINTS = 8192  # for a block, over all arms
+SKETCH_POINTS = (256, 4096)  # the limits for one arm in one block; the arms share the larger
 FEWEST_BEYOND = 5
 TOO_FEW = (
     f"Fewer than {FEWEST_BEYOND} outcomes lie beyond this quantile in this arm or in control, so it has no "
@@ -38,7 +38,7 @@ class Ranked(Sums):
     def sketch(cls, outcomes: Floats, arms: int) -> Self:
         """Every outcome if there are few distinct ones, or else evenly spaced ones."""
         values, counts = np.unique(outcomes, return_counts=True)
-        points = max(SKETCH_POINTS // arms, 256)
+        points = max(SKETCH_POINTS[0], SKETCH_POINTS[1] // arms)
         if len(values) <= points:
             return cls([(values, counts)])
         ranks = np.ceil(np.arange(1, points + 1) * len(outcomes) / points).astype(np.int64)

@@ -248,7 +248,8 @@ def report_totals(
     effects, segments = effects_of(assigned, fit), []
     for value, (some, sums) in by_segment(groups, values):
         own = sums.fit(assigned.mixed, options.library, options.variance)
-        segments.append(SegmentResult(value, *_size(some), effects_of(some, own), components_of(own)))
+        rows = [row for row in effects_of(some, own) if row.estimator != "dm_corrected"]
+        segments.append(SegmentResult(value, *_size(some), rows, components_of(own)))
     blank: list[float | None] = [None] * len(arms)
     means, reason = (blank, fit) if isinstance(fit, str) else (fit.totals, "The data do not identify it.")
     counts = zip(

@@ -173,4 +173,5 @@ def split(cells: Cells, labels: Ints) -> Iterator[tuple[int, Cells]]:
         old = cells.cluster[chosen]
         cluster = np.cumsum(np.diff(old, prepend=old[0]) > 0, dtype=np.int64)
         metrics = {name: measure.take(chosen) for name, measure in cells.metrics.items()}
-        yield int(value), Cells(cluster, cells.arm[chosen], cells.assigned[chosen], metrics)
+        row = None if cells.row is None else cells.row[old[np.diff(old, prepend=-1) > 0]]
+        yield int(value), Cells(cluster, cells.arm[chosen], cells.assigned[chosen], metrics, row)

@@ -92,7 +92,9 @@ def _count_exact_fits(arm: ArmCells, cell: Leverage, weights: Floats, target: Fl
 
 def _freedom(sample: Sample, fit: Fit, cells: list[Leverage], weights: list[Floats]) -> DegreesOfFreedomSums:
     trace, squares, own, cross = [], [], [], []
-    control_mass, control_s, control_kept = np.zeros((3, *sample.observed.shape))
+    *batch, clusters = sample.observed.shape
+    control_s, control_kept = np.zeros((2, *batch, clusters))
+    control_t = np.zeros((*batch, fit.own.shape[-1], clusters))
     for m, (arm, cell, a) in enumerate(zip(sample.arms, cells, weights, strict=True)):
         mass = arm.n * a
         s, t = mass * a, cell.whitened * mass[..., None, :]
@@ -102,11 +104,11 @@ def _freedom(sample: Sample, fit: Fit, cells: list[Leverage], weights: list[Floa
         squares.append(np.vecdot(s, kept - absorbed))
         own.append(t @ t.mT)
         if m == 0:
-            control_mass[..., arm.rows], control_s[..., arm.rows], control_kept[..., arm.rows] = mass, s, kept
+            control_t[..., arm.rows], control_s[..., arm.rows], control_kept[..., arm.rows] = t, s, kept
             continue
         rows = arm.rows
         squares[m] += 2 * (np.vecdot(s, control_kept[..., rows]) - np.vecdot(absorbed, control_s[..., rows]))
-        cross.append((t * control_mass[..., None, rows]) @ arm.x.mT @ fit.own[..., 0, :, :])
+        cross.append(t @ control_t[..., rows].mT)
     return DegreesOfFreedomSums(
         _with_control(np.stack(trace, axis=-1)),
         _with_control(np.stack(squares, axis=-1)),

@@ -9,7 +9,6 @@ from mixwell.errors import Invalid
 from mixwell.method.design.build import DesignSpec, build_library, custom_library
 from mixwell.method.estimation import sample, sums
 from mixwell.method.estimation.analysis import analyse
-from mixwell.method.estimation.cells import Cells, Measure, MemoryPart
 from mixwell.method.estimation.effects import holm
 from mixwell.method.estimation.options import EstimationOptions
 from mixwell.method.estimation.slopes import Slopes, SlopeSpec
@@ -21,27 +20,13 @@ from tests.mixwell.method.estimation.units import (
     assert_alike,
     effects,
     figures,
+    in_parts,
     listed,
     run,
     simulate,
 )
 
 SATURATIONS = np.array([[0.6, 0.2, 0.2], [0.2, 0.6, 0.2], [0.2, 0.2, 0.6]])
-
-
-def in_parts(table, edges):
-    (part,) = table.parts
-    cells, parts = part.cells, []
-    for first, last in zip([0, *edges], [*edges, table.clusters], strict=True):
-        keep = (cells.cluster >= first) & (cells.cluster < last)
-        metrics = {
-            k: Measure(m.centre, m.n[keep], m.total[keep], m.m2[keep]) for k, m in cells.metrics.items()
-        }
-        some = Cells(
-            cells.cluster[keep] - first, cells.arm[keep], cells.assigned[keep], metrics, cells.row[first:last]
-        )
-        parts.append(MemoryPart(some, {name: codes[first:last] for name, codes in part.segments.items()}))
-    return replace(table, parts=tuple(parts))
 
 
 @pytest.mark.parametrize("slopes", [Slopes(), Slopes(None, "shared"), Slopes(None, "shrunk", 3.0)])

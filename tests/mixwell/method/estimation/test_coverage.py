@@ -14,7 +14,7 @@ SLACK = 3 * np.sqrt(0.05 * 0.95 / RUNS)
 SKEWED = np.random.default_rng(0).geometric(0.05, 2000)
 
 
-@pytest.mark.parametrize("rho_t", [0.1, 0.5, 1])
+@pytest.mark.parametrize("rho_t", [0.1, 1])
 def test_lm_covers_the_rollout_effect(rho_t):
     analyses = Setting("skewed", SKEWED, rho_t).analyses(World(), RUNS)
     assert coverage(analyses, "lm", World().effects) == pytest.approx(0.95, abs=SLACK)

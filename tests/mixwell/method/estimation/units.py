@@ -7,6 +7,7 @@ import numpy as np
 
 from mixwell.data.memory import table_of_units
 from mixwell.method.estimation.analysis import analyse
+from mixwell.method.estimation.cells import Cells, MemoryPart
 from mixwell.method.estimation.options import EstimationOptions
 from mixwell.method.runner import Inline
 
@@ -39,6 +40,10 @@ class Units:
     def table(self, segments=None, **metrics):
         return table_of_units(self.arms, self.cluster, self.arm, {"y": self.y, **metrics}, self.row, segments)
 
+    def defined(self, *metrics, segments=None, **columns):
+        columns = {"y": self.y, **columns}
+        return table_of_units(self.arms, self.cluster, self.arm, columns, self.row, segments, metrics)
+
     def analyse(self, pilot=None, **options):
         return run(self.table(), pilot and pilot.table(), **options)
 
@@ -47,6 +52,19 @@ def run(table, pilot=None, **options):
     analysis = analyse(table, EstimationOptions(**options), runner=Inline(), pilot=pilot)
     json.dumps(asdict(analysis), allow_nan=False)
     return analysis
+
+
+def in_parts(table, edges):
+    """The same table, cut at these clusters."""
+    (part,) = table.parts
+    cells, parts = part.cells, []
+    for first, last in zip([0, *edges], [*edges, table.clusters], strict=True):
+        keep = np.flatnonzero((cells.cluster >= first) & (cells.cluster < last))
+        metrics = {name: measure.take(keep) for name, measure in cells.metrics.items()}
+        row = None if cells.row is None else cells.row[first:last]
+        some = Cells(cells.cluster[keep] - first, cells.arm[keep], cells.assigned[keep], metrics, row)
+        parts.append(MemoryPart(some, {name: codes[first:last] for name, codes in part.segments.items()}))
+    return replace(table, parts=tuple(parts))
 
 
 def listed(cluster, arm, y, arms=NAMES[:2]):
