@@ -22,6 +22,8 @@ for name in [
     name for name in os.environ if name.startswith("MIXWELL_") and not name.startswith("MIXWELL_TEST_")
 ]:
     del os.environ[name]  # a developer's own settings must not reach the tests
+for name in [name for name in os.environ if name.lower() in ("http_proxy", "https_proxy", "no_proxy")]:
+    del os.environ[name]  # the tests call only loopback
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts compiles every module
 
 

@@ -7,13 +7,14 @@ import json
 import operator
 import re
 from collections.abc import Callable, Hashable, Mapping
+from decimal import Decimal
 from functools import lru_cache
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 MAX_CONDITION_BYTES = 32_768
 MAX_DEPTH = 10
-MAX_LIST_ITEMS = 1_000  # a longer list among the attributes counts as missing
+MAX_LIST_ITEMS = 1_000  # a longer list among the attributes equals nothing, and is in no list
 MAX_NUMERIC_TEXT = 100  # longer text is neither a number nor a version
 
 Test = Callable[[Any], bool]
@@ -142,12 +143,12 @@ def _key(value: Any, depth: int) -> Hashable:
         return value
     if isinstance(value, bool):
         return "true" if value else "false"
-    if isinstance(value, Real):
-        number: Any = value
-        return str(int(number)) if abs(number) < _SAFE_INTEGER and number % 1 == 0 else number
+    if isinstance(value, Integral):
+        return str(int(value))
+    if isinstance(value, Real | Decimal):
+        number = float(value)
+        return str(int(number)) if number.is_integer() and abs(number) < _SAFE_INTEGER else number
     if isinstance(value, (*_LISTS, Mapping)):
-        if len(value) > MAX_LIST_ITEMS and not isinstance(value, Mapping):
-            return None
         if not depth or len(value) > MAX_LIST_ITEMS:
             return object()
         if isinstance(value, Mapping):
@@ -178,7 +179,7 @@ def _number(value: Any) -> Any:
         return float(value if len(value) <= MAX_NUMERIC_TEXT and _DECIMAL.fullmatch(value) else "nan")
     if value is None:
         return 0
-    return value if isinstance(value, Real) and not isinstance(value, bool) else float("nan")
+    return value if isinstance(value, Real | Decimal) and not isinstance(value, bool) else float("nan")
 
 
 def _version_test(name: str, operand: object) -> Test:

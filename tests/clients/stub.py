@@ -11,13 +11,15 @@ EVERYONE = {**VECTORS["snapshot"], "slices": [[0, 2**32]]}
 
 
 class Stub(ThreadingHTTPServer):
-    """`fault` sees a request's exposures, if any, and returns a status, "hang", "cut" or None."""
+    """`fault` sees a request's exposures or events, if any, and returns a status, "hang", "cut" or None."""
 
-    def __init__(self):
+    def __init__(self, tls=None):
         super().__init__(("127.0.0.1", 0), Handler)
-        self.url = f"http://127.0.0.1:{self.server_port}"
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_side=True)
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.server_port}"
         self.snapshot = EVERYONE
-        self.stored, self.requests = [], []
+        self.stored, self.events, self.requests = [], [], []
         self.fault = lambda exposures: None
         self.stopped = threading.Event()
         threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
@@ -32,7 +34,7 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         stub, snapshot = self.server, self.server.snapshot
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        exposures = json.loads(body)["exposures"] if body else None
+        exposures = json.loads(body)[self.path.rpartition("/")[2]] if body else None
         etag = f'"{snapshot["revision"]}"'
         status = stub.fault(exposures) or (304 if self.headers["If-None-Match"] == etag else 200)
         stub.requests.append({"status": status, "size": len(exposures or ()), "at": time.monotonic()})
@@ -41,7 +43,7 @@ class Handler(BaseHTTPRequestHandler):
         if status in ("hang", "cut"):
             return
         if status == 200:
-            stub.stored += exposures or []
+            (stub.events if self.path.endswith("/v1/events") else stub.stored).extend(exposures or [])
         self.send_response_only(status)
         self.send_header("ETag", etag)
         self.send_header("Location", "/")

@@ -1,9 +1,20 @@
-"""The server, both clients and both SQL dialects give every unit the same arm and probability."""
+"""The server, OFREP, both clients and both SQL dialects give every unit the same arm, for the same reason."""
 
+import asyncio
 import random
+from collections import Counter
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 
+from app.base.db.engine import Database
+from app.base.settings import Settings
+from app.experiments import rounds
+from app.experiments.snapshots import Snapshots
+from app.serving.assignment.service import Assigner
+from app.serving.ofrep import service as ofrep
 from mixwell.method.design.recipe import Recipe
 from mixwell_client import Client
 from tests.app.serving.sql.databases import open_warehouse
@@ -11,7 +22,13 @@ from tests.clients.node import run_script
 from tests.clients.stub import VECTORS
 from tests.support.api import make_design, make_experiment, ok, unique
 
-CLUSTERS, UNITS = 20_000, 5
+CLUSTERS = 100_000
+AUDIENCE = {"device": {"$in": ["tv", "console"]}, "app.version": {"$vgte": "4.2.0"}, "age": {"$gte": 1}}
+ROUND_1 = datetime(2026, 1, 1, tzinfo=UTC)
+ROUNDS = {
+    ROUND_1: [2**30, 2**30, 2**31, 2**32, 2**32],
+    ROUND_1 + timedelta(milliseconds=2): [1, 2**31, 2**31, 2**31, 2**32],
+}
 AWKWARD = [
     *":'\"\\%_ \t\r\n\x01\x7f",
     "\u00e9",
@@ -39,29 +56,49 @@ def random_ids(rng, count):
     return list(ids)
 
 
+def random_clusters(rng):
+    """Most begin in round 0, and the rest within milliseconds of a round's start."""
+    units = random_ids(rng, 2_000)
+    starts = [(ROUND_1 + timedelta(microseconds=500 * step)).isoformat() for step in range(-14, 7)]
+    return [
+        {
+            "cluster_id": cluster,
+            "unit_ids": [rng.choice(units)],
+            "started_at": rng.choice(starts),
+            "segments": {"device": rng.choice(["tv", "console"] * 5 + ["phone"])},
+            "attributes": {"app": {"version": f"4.{rng.randrange(20)}.0"}, "age": rng.randrange(40) / 2},
+        }
+        for cluster in [*random_ids(rng, 10_000), *(f"session-{n}" for n in range(10_000, CLUSTERS))]
+    ]
+
+
 @pytest.fixture(scope="module")
 def served(shared_servers, request):
-    """An experiment with enrolment in two slices, and the server's answer for 100,000 pairs of ids."""
-    server, rng = shared_servers("sqlite", request), random.Random(1)
-    units = random_ids(rng, 10_000)
-    clusters = [(cluster, rng.sample(units, UNITS)) for cluster in random_ids(rng, CLUSTERS)]
-    with server.client() as api:
+    """An experiment with two slices, an audience, overrides and rounds, and the server's answers."""
+    server, clusters = shared_servers("sqlite", request), random_clusters(random.Random(1))
+    with server.client() as api, closing(Database(Settings(data_dir=server.data_dir).database)) as db:
         design = make_design(api, arms=list("abcde"), weights=[5, 1, 2, 1, 1], rho_t=[0, 0.4, 0.999, 1])["id"]
         layer = unique()
-        key = make_experiment(api, design, layer=layer, traffic=0.4)
+        key = make_experiment(api, design, layer=layer, traffic=0.4, audience=AUDIENCE)
         make_experiment(api, design, layer=layer, traffic=0.1)
+        with db.write() as conn:
+            for starts_at, cuts in ROUNDS.items():
+                rounds.add(conn, key, cuts, starts_at)
+        overrides = {cluster["cluster_id"]: "d" for cluster in clusters[:20_000:100]}
+        ok(api.put(f"/v1/experiments/{key}/overrides", json={"clusters": overrides}))
         ok(api.patch(f"/v1/experiments/{key}", json={"traffic": 0.8}))
         assert len(ok(api.get(f"/v1/experiments/{key}/snapshot"))["slices"]) == 2
-        expected = {}
-        for start in range(0, CLUSTERS, 2000):
-            batch = [{"cluster_id": name, "unit_ids": ids} for name, ids in clusters[start : start + 2000]]
-            reply = ok(api.post(f"/v1/experiments/{key}/assign-many", json={"clusters": batch, "log": False}))
-            for cluster in reply["clusters"]:
-                for unit in cluster["assignments"]:
-                    ids = cluster["cluster_id"], unit["unit_id"]
-                    expected[ids] = cluster["enrolled"], unit["arm"], unit["probability"]
-    assert len(expected) == 100_000
-    return server, key, clusters, expected
+        expected = []
+        for start in range(0, CLUSTERS, 10_000):
+            body = {"clusters": clusters[start : start + 10_000], "log": False}
+            for cluster in ok(api.post(f"/v1/experiments/{key}/assign-many", json=body))["clusters"]:
+                (unit,) = cluster["assignments"]
+                expected.append((cluster["reason"], unit["arm"], unit["probability"]))
+        snapshots = Snapshots(db)
+    reasons = Counter(reason for reason, _, _ in expected)
+    assert (reasons.total(), len(reasons), reasons["override"]) == (CLUSTERS, 4, 200)
+    assert reasons["assigned"] > CLUSTERS / 2
+    return SimpleNamespace(server=server, key=key, clusters=clusters, expected=expected, snapshots=snapshots)
 
 
 def test_the_servers_recipe_passes_the_shared_vectors():
@@ -75,29 +112,52 @@ def test_the_servers_recipe_passes_the_shared_vectors():
 
 
 def test_the_python_client_agrees(served):
-    server, key, clusters, expected = served
-    with Client(server.url, server.admin_key, key, wait=60) as client:
-        given = [got for cluster, units in clusters for got in client.assign(cluster, units, log=False)]
-    assert [(got.enrolled, got.arm, got.probability) for got in given] == list(expected.values())
+    with Client(served.server.url, served.server.admin_key, served.key, wait=60) as client:
+        given = [client.assign(**cluster, log=False)[0] for cluster in served.clusters]
+    assert [(got.reason, got.arm, got.probability) for got in given] == served.expected
 
 
 def test_the_javascript_client_agrees(served):
-    server, key, clusters, expected = served
     script = """
         const client = new Client(data.options);
         await client.ready(60000);
-        const given = data.clusters.flatMap((ids) => client.assign(...ids, { log: false }));
-        console.log(JSON.stringify(given.map((got) => [got.enrolled, got.arm, got.probability])));
+        const given = data.clusters.flatMap(({ cluster_id, unit_ids, started_at, ...options }) =>
+          client.assign(cluster_id, unit_ids, { ...options, startedAt: started_at, log: false }));
+        console.log(JSON.stringify(given.map((got) => [got.reason, got.arm, got.probability])));
     """
-    options = {"url": server.url, "apiKey": server.admin_key, "experiment": key}
-    given = run_script(script, {"options": options, "clusters": clusters})
-    assert list(map(tuple, given)) == list(expected.values())
+    options = {"url": served.server.url, "apiKey": served.server.admin_key, "experiment": served.key}
+    given = run_script(script, {"options": options, "clusters": served.clusters})
+    assert list(map(tuple, given)) == served.expected
+
+
+def test_ofrep_agrees(served):
+    """One request a cluster would take minutes, so this calls what the route calls."""
+    assigner = Assigner(served.snapshots, None, Settings())
+
+    async def evaluate(cluster):
+        ids = {"targetingKey": cluster["cluster_id"], "unit_id": cluster["unit_ids"][0], "log": False}
+        facts = {name: cluster[name] for name in ("segments", "started_at")} | cluster["attributes"]
+        flag = await ofrep.evaluate(assigner, served.key, ofrep.EvaluationContext(**ids, **facts))
+        return flag.metadata["reason"], flag.value, flag.metadata.get("probability")
+
+    async def evaluate_each():
+        return [await evaluate(cluster) for cluster in served.clusters]
+
+    assert asyncio.run(evaluate_each()) == served.expected
 
 
 @pytest.mark.parametrize("dialect", ["duckdb", "postgresql"])
-def test_sql_agrees(served, dialect, request):
-    server, key, _, expected = served
-    with server.client() as api, open_warehouse(dialect, request) as warehouse:
+def test_sql_agrees_within_the_audience(served, dialect, request):
+    expected = {
+        (cluster["cluster_id"], cluster["unit_ids"][0], cluster["started_at"]): (reason == "assigned", *rest)
+        for cluster, (reason, *rest) in zip(served.clusters, served.expected, strict=True)
+        if reason != "outside_audience"
+    }
+    with served.server.client() as api, open_warehouse(dialect, request) as warehouse:
         warehouse.load(expected)
-        found = warehouse.assignments(api.get(f"/v1/experiments/{key}/sql", params={"dialect": dialect}).text)
-    assert {ids: (enrolled, *rest) for ids, (enrolled, _, *rest) in found.items()} == expected
+        query = api.get(f"/v1/experiments/{served.key}/sql", params={"dialect": dialect}).text
+        found = warehouse.assignments(query)
+    assert {ids: (row[0], *row[2:4]) for ids, row in found.items()} == {
+        ids[:2]: row for ids, row in expected.items()
+    }
+    assert {row[4] for row in found.values()} == {None, 0, 1, 2}

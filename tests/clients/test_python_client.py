@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -8,20 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from pathlib import Path
+from uuid import uuid4
 
 import numpy as np
 import pytest
 
 import mixwell_client
 from mixwell_client import Assignment, Client, _recipe
-from tests.clients.stub import EVERYONE, VECTORS, Stub, until
-
-
-@pytest.fixture
-def stub():
-    server = Stub()
-    yield server
-    server.stop()
+from tests.clients.stub import EVERYONE, VECTORS, until
 
 
 @pytest.fixture
@@ -81,6 +76,58 @@ def test_integers_mean_their_digits(stub, connect):
     assert [exposure["unit_id"] for exposure in stub.stored] == digits * 2
 
 
+def test_a_uuid_means_its_text(stub, connect):
+    client, (cluster, unit) = connect(), (uuid4(), uuid4())
+    assert client.assign(cluster, [unit], {"home": unit}) == client.assign(str(cluster), [str(unit)])
+    client.flush()
+    assert [stub.stored[0][name] for name in ("cluster_id", "unit_id", "segments")] == [
+        str(cluster),
+        str(unit),
+        {"home": str(unit)},
+    ]
+
+
+def test_an_assignment_has_a_reason_and_still_unpacks_into_five(connect):
+    got = pickle.loads(pickle.dumps(connect().assign_one(None, "u")))
+    assert (got.reason, tuple(got)) == ("invalid_id", ("control", None, None, False, 1))
+
+
+def test_unusable_facts_cost_neither_the_arm_nor_the_exposure(stub, connect, caplog):
+    stub.snapshot = {**EVERYONE, "recipe": 2, "audience": {"device": {"$ne": "phone"}}}
+    client = connect()
+    covariates = {
+        "past": np.float32(1.5),
+        "plan": "pro",
+        "new": True,
+        "nan": float("nan"),
+        "huge": 10**400,
+        "none": None,
+    }
+    assert client.assign_one("c", "u", attributes=["tv"], covariates=covariates, started_at=1e300).enrolled
+    assert client.assign_one("c", "v", covariates=7, started_at=datetime(2026, 1, 1, tzinfo=UTC)).enrolled
+    assert client.flush()
+    first, second = stub.stored
+    assert (first["covariates"], "started_at" in first) == ({"past": 1.5, "plan": "pro", "new": 1}, False)
+    assert (second["started_at"], "covariates" in second) == ("2026-01-01T00:00:00+00:00", False)
+    assert all(word in caplog.text for word in ("Attributes", "started_at", "covariates"))
+
+
+def test_events_keep_their_ids_through_retries_and_have_a_buffer_of_their_own(stub, connect):
+    client, attempts = connect(buffer_size=4, flush_interval=600), []
+    stub.fault = lambda events: attempts.append(events) or "cut"
+    for bad in ({"name": ""}, {"unit_id": 1.5}, {"value": "3"}, {"value": float("inf")}, {"id": ""}):
+        client.track(**{"name": "stall", "cluster_id": "c", **bad})
+    for unit in range(6):
+        client.track("stall", "c", unit, 0)
+    until(lambda: any(attempts))
+    client.assign("c", [1])
+    stub.fault = lambda _: None
+    assert client.flush(30)
+    stats = client.stats
+    assert (stats.invalid, stats.events_sent, stats.events_dropped, stats.sent) == (5, 4, 2, 1)
+    assert (stub.events[:2], len({event["id"] for event in stub.events})) == (next(filter(None, attempts)), 4)
+
+
 def test_bad_ids_get_the_default_arm_and_spare_their_neighbours(connect):
     client = connect()
     bad = ["", None, False, 42.5, "\ud800", "a\0b", "é" * 129, b"bytes", 10**5000, np.ones(2)]
@@ -111,7 +158,14 @@ def test_polls_by_etag_and_follows_a_change(stub, connect):
 
 def test_keeps_its_snapshot_when_the_next_cannot_be_had_or_followed(stub, connect):
     client = connect()
-    for change in ({"recipe": 2}, {"arm_cuts": []}, {"row_cuts": None}, {"default_arm": 3}, {"configs": 1}):
+    for change in (
+        {"recipe": 3},
+        {"audience": {"a": {"$new": 1}}},
+        {"arm_cuts": []},
+        {"row_cuts": None},
+        {"default_arm": 3},
+        {"configs": 1},
+    ):
         stub.snapshot = {**EVERYONE, "revision": 2, **change}
         assert not client.refresh()
     for fault in (401, 500, 302, "cut"):
@@ -214,21 +268,21 @@ def test_a_forked_child_polls_and_sends_its_own_exposures_only(stub):
 import os, signal, threading, time
 held, forked = threading.Event(), threading.Event()
 def hold_every_lock():
-    with client._outbox._sending, client._polling:
+    with client._exposures._sending, client._poller._lock:
         client.assign("parent", ["1"])
-        with client._outbox._lock:
+        with client._exposures._lock:
             held.set()
             forked.wait()
 threading.Thread(target=hold_every_lock).start()
 held.wait()
-before = client._confirmed_at
+before = client._poller._confirmed_at
 if child := os.fork():
     forked.set()
     assert os.waitpid(child, 0)[1] == 0
 else:
     signal.alarm(30)
     client.assign("child", ["1"])
-    while client.stats.sent != 1 or client._confirmed_at == before:
+    while client.stats.sent != 1 or client._poller._confirmed_at == before:
         time.sleep(0.01)
     os._exit(0)
 """
@@ -245,7 +299,7 @@ def test_closing_ends_its_threads(connect):
     before = set(threading.enumerate())
     with connect():
         own = [thread for thread in set(threading.enumerate()) - before if thread.name.startswith("mixwell")]
-    assert len(own) == 2
+    assert len(own) == 3
     until(lambda: not any(thread.is_alive() for thread in own))
 
 

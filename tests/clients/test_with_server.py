@@ -1,71 +1,115 @@
-"""Both clients against a real server, and through its death and return."""
+"""Both clients, and those of release 0.1.0, against a real server, and through its death and return."""
 
+import csv
 import json
 import shutil
 import subprocess
-from contextlib import contextmanager
+import sys
+from contextlib import closing, contextmanager
+from datetime import timedelta
 from urllib.parse import urlsplit
 
 import pytest
 
+from app.base.db.columns import now
+from app.base.db.engine import Database
+from app.base.settings import Settings
 from app.cli.launch import launch
-from mixwell_client import Client
+from app.experiments import rounds
 from tests.clients.node import CLIENTS
 from tests.support.api import assign, eventually, exported, make_experiment, make_key, ok
 from tests.support.needs import missing
 
+FIRST_RELEASE = "337b3da"
 UNITS = ["video-1", "東京", "42"]
 CONFIGS = {"control": {"kbps": 1}, "low": {"kbps": 2}, "high": {"ladder": [3, None]}}
 
 # Each line in is a method's name and its arguments; each line out is what it gave.
-RELAY = """
+PYTHON_RELAY = """
+import json, sys
+from mixwell_client import Client
+client = Client(*sys.argv[1:4], wait=60, poll_interval=float(sys.argv[4]))
+for line in sys.stdin:
+    name, values, options = json.loads(line)
+    result = vars(client.stats) if name == "stats" else getattr(client, name)(*values, **options)
+    print(json.dumps([got._asdict() for got in result] if name == "assign" else result), flush=True)
+"""
+JS_RELAY = """
 import { createInterface } from "node:readline";
 import { Client } from "mixwell-client";
 let client;
 for await (const line of createInterface({ input: process.stdin })) {
   const [name, ...values] = JSON.parse(line);
   client ??= new Client(values.pop());
-  console.log(JSON.stringify(name === "stats" ? client.stats : await client[name](...values)));
+  console.log(JSON.stringify(name === "stats" ? client.stats : ((await client[name](...values)) ?? null)));
 }
 """
 
 
 @contextmanager
-def javascript(url, api_key, key):
+def javascript(url, api_key, key, poll=0.1, folder=CLIENTS):
     if not shutil.which("node"):
         missing("node is not installed")
-    command, pipe = ["node", "--input-type=module", "--eval", RELAY], subprocess.PIPE
-    with subprocess.Popen(command, cwd=CLIENTS / "js", stdin=pipe, stdout=pipe, encoding="utf-8") as node:
+    with relay(["node", "--input-type=module", "--eval", JS_RELAY], folder / "js") as send:
 
-        def call(name, *values):
-            if name == "assign" and len(values) == 3:
-                values = (*values[:2], {"segments": values[2]})
+        def call(name, *values, **options):
+            names = {"started_at": "startedAt", "unit_id": "unitId"}
             if name in ("flush", "close"):
                 values = [1000 * values[0]]
-            print(json.dumps([name, *values]), file=node.stdin, flush=True)
-            return json.loads(node.stdout.readline())
+            return send(name, *values, *[{names.get(n, n): v for n, v in options.items()}] * bool(options))
 
-        call("ready", 60_000, {"url": url, "apiKey": api_key, "experiment": key, "pollIntervalMs": 100})
+        send(
+            "ready", 60_000, {"url": url, "apiKey": api_key, "experiment": key, "pollIntervalMs": 1000 * poll}
+        )
         yield call
 
 
 @contextmanager
-def python(url, api_key, key):
-    with Client(url, api_key, key, wait=60, poll_interval=0.1) as client:
+def python(url, api_key, key, poll=0.1, folder=CLIENTS):
+    command = [sys.executable, "-S", "-B", "-c", PYTHON_RELAY, url, api_key, key, str(poll)]
+    with relay(command, folder / "python" / "src") as send:
+        send("stats", [], {})
+        yield lambda name, *values, **options: send(name, values, options)
 
-        def call(name, *values):
-            result = vars(client.stats) if name == "stats" else getattr(client, name)(*values)
-            return [assignment._asdict() for assignment in result] if name == "assign" else result
 
-        yield call
+@contextmanager
+def relay(command, folder):
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, cwd=folder, stdin=pipe, stdout=pipe, encoding="utf-8") as process:
+
+        def send(*values):
+            print(json.dumps(values), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield send
+
+
+@pytest.fixture(scope="module")
+def first_release(tmp_path_factory):
+    """Its clients, from the project's history."""
+    folder = tmp_path_factory.mktemp("first-release")
+    archive = subprocess.run(
+        ["git", "archive", FIRST_RELEASE, "clients"], cwd=CLIENTS.parent, capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip("this checkout does not have the first release's commit")
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+    return folder / "clients"
+
+
+def arms(assignments):
+    return [assignment["arm"] for assignment in assignments]
 
 
 @pytest.mark.parametrize("connect", [python, javascript])
-def test_exposures_that_arrive_after_the_stop_keep_their_arms(connect, server, api):
+def test_exposures_that_arrive_after_the_stop_keep_their_arms(connect, sqlite_server, sqlite_api):
+    server, api = sqlite_server, sqlite_api
     key = make_experiment(api, configs=CONFIGS)
     expected = assign(api, key, "session-1", UNITS, log=False)["assignments"]
     with connect(server.url, make_key(api, "assign")["key"], key) as call:
-        given = call("assign", "session-1", UNITS, {"device": "tv", "hd": True, "tier": 2, "blank": ""})
+        given = call(
+            "assign", "session-1", UNITS, segments={"device": "tv", "hd": True, "tier": 2, "blank": ""}
+        )
         ok(api.post(f"/v1/experiments/{key}/stop", json={"serve": "high"}))
         eventually(lambda: not call("assign", "session-1", UNITS)[0]["enrolled"])
         assert call("assign", "session-2", ["a"])[0]["config"] == CONFIGS["high"]
@@ -78,6 +122,96 @@ def test_exposures_that_arrive_after_the_stop_keep_their_arms(connect, server, a
     assert {row["unit_id"]: row["arm"] for row in exported(api, key)} == {
         r["unit_id"]: r["arm"] for r in expected
     }
+
+
+@pytest.mark.parametrize("connect", [python, javascript])
+def test_covariates_and_events_reach_the_log(connect, sqlite_server, sqlite_api):
+    key = make_experiment(sqlite_api)
+    with connect(sqlite_server.url, make_key(sqlite_api, "assign")["key"], key) as call:
+        call("assign", key, ["v"], covariates={"past": 1.5, "plan": "pro"})
+        call("track", "stall", key, unit_id="v", value=2.5)
+        call("track", "stall", key, unit_id="v", value=2.5)
+        for _ in range(2):
+            call("track", "quit", key, id=f"{key}-quit", at="2026-01-05T06:10:00.123+01:00")
+        assert call("close", 60)
+    (row,) = exported(sqlite_api, key)
+    assert (row["covariate_past"], row["covariate_plan"]) == ("1.5", "pro")
+    events = csv.DictReader(
+        sqlite_api.get("/v1/events", params={"experiment": key}).content.decode("utf-8-sig").splitlines()
+    )
+    left, *stalls = sorted(events, key=lambda event: event["name"])
+    assert [(event["unit_id"], event["value"]) for event in stalls] == [("v", "2.5")] * 2
+    assert (left["unit_id"], "05:10:00.123" in left["at"]) == ("", True)
+
+
+@pytest.mark.parametrize("connect", [python, javascript])
+def test_a_session_keeps_its_round_and_a_stale_client_logs_the_round_that_it_served(
+    connect, sqlite_server, sqlite_api
+):
+    api, everyone = sqlite_api, {"banned": {"$exists": False}}
+    key, change = make_experiment(api, audience=everyone), now() - timedelta(minutes=1)
+    before, after = ((change + timedelta(seconds=step)).isoformat() for step in (-1, 1))
+    mixed = {name: arms(assign(api, key, name, UNITS, log=False)["assignments"]) for name in ("old", "stale")}
+    with connect(sqlite_server.url, sqlite_server.admin_key, key, poll=600) as call:
+        with closing(Database(Settings(data_dir=sqlite_server.data_dir).database)) as db, db.write() as conn:
+            rounds.add(conn, key, [0, 0, 2**32], change)
+        assert arms(call("assign", "stale", UNITS, started_at=after)) == mixed["stale"]
+        eventually(lambda: "rounds" in ok(api.get(f"/v1/experiments/{key}/snapshot")))
+        assert call("refresh")
+        assert arms(call("assign", "old", UNITS, started_at=before)) == mixed["old"]
+        assert arms(call("assign", "new", UNITS)) == ["high"] * 3
+        assert call("close", 60)
+    assign(api, key, "old", ["by HTTP"], started_at=before)
+    assign(api, key, "new", ["by HTTP"], started_at=after)
+    rows = exported(api, key)
+    assert {(row["cluster_id"], row["study_round"]) for row in rows} == {
+        ("stale", "0"),
+        ("old", "0"),
+        ("new", "1"),
+    }
+    assert all(row["served_arm"] == row["arm"] for row in rows)
+
+
+@pytest.mark.parametrize("connect", [python, javascript])
+def test_the_first_releases_clients_still_work(connect, first_release, sqlite_server, sqlite_api):
+    api, key = sqlite_api, make_experiment(sqlite_api, metrics=["stalls"], description="Recipe 1")
+    path, sessions = f"/v1/experiments/{key}", [f"session-{n}" for n in range(12)]
+    with connect(sqlite_server.url, sqlite_server.admin_key, key, 600, first_release) as call:
+        assert not call("stats").keys() & {"events_sent", "eventsSent"}
+        call("assign", "qa-before", UNITS)
+        assert call("flush", 60)
+        ok(
+            api.put(
+                f"{path}/overrides",
+                json={"clusters": {"qa-before": "high", "qa-stale": "high", "qa": "high"}},
+            )
+        )
+        call("assign", "qa-stale", UNITS)
+        assert call("refresh")
+        call("assign", "qa", UNITS)
+        for session in sessions:
+            assert arms(call("assign", session, UNITS)) == arms(
+                assign(api, key, session, UNITS, log=False)["assignments"]
+            )
+        rules = [{"when": {"device": "tv"}, "arm": "low"}]
+        for step, body, arm in (
+            ("pause", None, "control"),
+            ("stop", {"serve": "high", "serve_where": rules}, "high"),
+        ):
+            ok(api.post(f"{path}/{step}", json=body))
+            assert call("refresh")
+            assert arms(call("assign", "s", UNITS)) == [arm] * 3
+        assert call("close", 60)
+        assert call("stats")["rejected"] == 0
+    assert "qa" not in {row["cluster_id"] for row in exported(api, key)}
+
+
+@pytest.mark.parametrize("connect", [python, javascript])
+def test_the_first_releases_clients_refuse_an_audience(connect, first_release, sqlite_server, sqlite_api):
+    key = make_experiment(sqlite_api, audience={"device": "tv"})
+    with connect(sqlite_server.url, sqlite_server.admin_key, key, 600, first_release) as call:
+        assert [(got["arm"], got["enrolled"]) for got in call("assign", "s", ["v"])] == [("control", False)]
+        assert "upgrade" in str(call("stats"))
 
 
 def test_both_go_on_while_the_server_is_dead_and_deliver_when_it_returns(tmp_path):

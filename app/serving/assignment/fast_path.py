@@ -11,6 +11,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from app.base.keys.service import Keyring
 from app.base.web.body import replay
+from app.base.web.gateway import route_path
 from app.serving.assignment.routes import router
 from app.serving.assignment.schemas import AssignRequest
 from app.serving.assignment.service import Assigner
@@ -28,7 +29,7 @@ class AssignFastPath:
         self._app, self._state, self._max_bytes = app, state, min(_MAX_BYTES, max_json_bytes)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        match = _PATH.fullmatch(scope["path"]) if scope.get("method") == "POST" else None
+        match = _PATH.fullmatch(route_path(scope)) if scope.get("method") == "POST" else None
         if match is None or scope["query_string"] or not self._is_small_and_allowed(dict(scope["headers"])):
             return await self._app(scope, receive, send)
         message = await receive()
@@ -50,7 +51,10 @@ class AssignFastPath:
         keyring: Keyring = self._state.keyring
         scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
         caller = keyring.known(key.decode("latin-1")) if scheme == b"Bearer" else None
-        small = 0 < int(headers.get(b"content-length", 0)) <= self._max_bytes
+        small = (
+            0 < int(headers.get(b"content-length", 0)) <= self._max_bytes
+            and b"content-encoding" not in headers
+        )
         return small and caller is not None and caller.may("assign")
 
     async def _answer(self, key: str, body: bytes) -> bytes | None:

@@ -1,15 +1,38 @@
 from typing import Any
 
-from pydantic import Field
+from pydantic import BaseModel, Field
 
-from app.serving.events.schemas import Segments
+from app.experiments.snapshots import Reason
 from mixwell.api.schema import Id, Reply, Request, example
+from mixwell.method.notice import Notice
 
 
-class Cluster(Request):
+class ClusterFacts(BaseModel):
+    """These take any value. One that cannot be used is left out with a notice, and costs no one an arm."""
+
+    segments: Any = Field(
+        default=None,
+        description="Up to 32 names, each with text, an integer or a boolean. They describe the cluster, and "
+        "the first value of each stands.",
+    )
+    covariates: Any = Field(
+        default=None,
+        description="Up to 32 names, each with a number or text that was known before assignment. The first "
+        "value of each stands.",
+    )
+    started_at: Any = Field(
+        default=None,
+        description="When the cluster began, in ISO 8601; now by default. It keeps the cluster in one round.",
+    )
+
+
+class Cluster(Request, ClusterFacts):
     cluster_id: Id
     unit_ids: list[Id] = Field(min_length=1)
-    segments: Segments | None = None
+    attributes: Any = Field(
+        default=None,
+        description="An object that conditions are matched against, over `segments`. Never stored.",
+    )
 
 
 class AssignRequest(Cluster):
@@ -38,14 +61,17 @@ class Assignment(Reply):
 
 class AssignReply(Reply):
     enrolled: bool
+    reason: Reason
     logged: bool = Field(description="True once the exposures are committed to the database.")
     revision: int
     assignments: list[Assignment]
+    notices: list[Notice] = Field(default=[], description="Present where some input was left out.")
 
 
 class AssignedCluster(Reply):
     cluster_id: str
     enrolled: bool
+    reason: Reason
     assignments: list[Assignment]
 
 
@@ -53,3 +79,4 @@ class AssignManyReply(Reply):
     logged: bool = Field(description="True once the exposures of every enrolled cluster are committed.")
     revision: int
     clusters: list[AssignedCluster]
+    notices: list[Notice] = Field(default=[], description="Present where some input was left out.")

@@ -35,6 +35,9 @@ class _OfrepRoute(Route):
     def credential(self, request: Request) -> str | None:
         return super().credential(request) or request.headers.get("x-api-key")
 
+    def _check_address(self, request: Request) -> None:
+        """Parameters are ignored: providers add hints for caches, such as `flagConfigEtag`."""
+
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handler = super().get_route_handler()
 
@@ -58,7 +61,7 @@ _EVALUATES = allow("assign") | body(EvaluationRequest)
 
 @router.post("/flags", response_model=Evaluations, responses=NOT_MODIFIED, openapi_extra=_EVALUATES)
 async def evaluate_flags(request: Request, assigner: UseAssigner) -> Response:
-    """Every experiment's arm for this unit. It logs no exposure."""
+    """Every experiment's arm and configuration for this unit. It logs no exposure."""
     context = await _read_context(request)
     reply = (await service.evaluate_all(assigner, context)).model_dump_json()
     etag = etag_of(json.dumps([context.cluster_id, context.unit_id, reply]).encode())

@@ -1,18 +1,17 @@
-// Requests to one experiment's routes.
+// Requests to the server.
 
 export class Endpoint {
   #base;
   #headers;
 
-  constructor(url, apiKey, experiment) {
+  constructor(url, apiKey) {
     if (!/^https?:\/\/[^@]+$/.test(url)) {
       throw new TypeError("url must be the server's address, such as http://127.0.0.1:8000");
     }
     if (typeof apiKey !== "string" || !/^[ -~]+$/.test(apiKey)) {
       throw new TypeError("apiKey must be the key alone, with no line break");
     }
-    if (!experiment) throw new TypeError("experiment must be the experiment's key");
-    this.#base = new URL(`${String(url).replace(/\/+$/, "")}/v1/experiments/${encodeURIComponent(experiment)}/`);
+    this.#base = new URL(`${String(url).replace(/\/+$/, "")}/v1/`);
     this.#headers = { authorization: `Bearer ${apiKey}` };
   }
 

@@ -1,14 +1,18 @@
-// The client: a snapshot that one timer keeps fresh, and an outbox that another empties.
+// The client: a snapshot that one timer keeps fresh, and two outboxes that another empties.
 // The interface is documented in index.d.ts.
 
+import { randomUUID } from "node:crypto";
 import process from "node:process";
 
 import { Endpoint, failure } from "./http.js";
 import { Outbox, within } from "./outbox.js";
-import { Recipe, idText } from "./recipe.js";
+import { Recipe } from "./recipe.js";
+import { covariate, idText, milliseconds, number, segment, validLabels } from "./values.js";
 
 const FIRST_SNAPSHOT_RETRY_MS = 1000;
-const MAX_SEGMENTS = 32;
+const ASSIGN_OPTIONS = ["segments", "attributes", "covariates", "startedAt", "log"];
+const TRACK_OPTIONS = ["unitId", "value", "id", "at"];
+const ID_RULE = "An id is a safe integer, a BigInt, or 1 to 256 bytes of text with no NUL.";
 const DEFAULTS = {
   pollIntervalMs: 5000,
   flushIntervalMs: 1000,
@@ -17,13 +21,19 @@ const DEFAULTS = {
   timeoutMs: 10_000,
 };
 
-// The timers do not keep a process alive, so a script that ends without closing is flushed here.
 const openClients = new Set();
-process.on("beforeExit", () => openClients.forEach((client) => client.close()));
 
 export class Client {
+  // The timers do not keep a process alive, so a script that ends without closing is flushed here. The client
+  // stays open, since the process may go on: AWS Lambda waits for this event after each invocation.
+  static {
+    process.on("beforeExit", () => openClients.forEach((client) => client.#flushWhatIsNew()));
+  }
+
   #endpoint;
-  #outbox;
+  #route;
+  #exposures;
+  #events;
   #settings;
   #control;
   #onError;
@@ -36,17 +46,24 @@ export class Client {
   #confirmedAt = null;
   #pollError = null;
   #invalid = 0;
+  #warned = new Set();
+  #addedSinceIdle = false;
 
   constructor({ url, apiKey, experiment, control = "control", snapshot, onError = warn, ...settings }) {
     this.#settings = withDefaults(settings);
-    this.#endpoint = new Endpoint(url, apiKey, experiment);
-    this.#outbox = new Outbox(this.#endpoint, this.#settings, (error) => this.#report(error));
-    this.#control = Object.freeze({ arm: control, probability: null, config: null, enrolled: false, revision: null });
+    if (!experiment) throw new TypeError("experiment must be the experiment's key");
+    this.#endpoint = new Endpoint(url, apiKey);
+    this.#route = `experiments/${encodeURIComponent(experiment)}`;
+    const outbox = (route) => new Outbox(this.#endpoint, route, this.#settings, (error) => this.#report(error));
+    [this.#exposures, this.#events] = [outbox(`${this.#route}/exposures`), outbox("events")];
+    const unenrolled = { probability: null, config: null, enrolled: false, revision: null };
+    this.#control = Object.freeze({ arm: control, ...unenrolled, reason: "no_snapshot" });
     this.#onError = onError;
     this.#recipe = snapshot ? new Recipe(snapshot) : null;
     openClients.add(this);
     this.#firstPoll = this.#keepPolling();
-    this.#flushTimer = setInterval(() => this.#outbox.sendWaiting(), this.#settings.flushIntervalMs).unref();
+    const send = () => this.#outboxes.forEach((outbox) => outbox.sendWaiting());
+    this.#flushTimer = setInterval(send, this.#settings.flushIntervalMs).unref();
   }
 
   async ready(timeoutMs = 2000) {
@@ -56,7 +73,7 @@ export class Client {
 
   assign(clusterId, unitIds, options) {
     try {
-      return this.#assign(clusterId, asArray(unitIds), options ?? {});
+      return this.#assign(clusterId, asArray(unitIds), this.#options("assign", options, ASSIGN_OPTIONS));
     } catch (error) {
       this.#countInvalid(1, error);
       return [];
@@ -64,7 +81,15 @@ export class Client {
   }
 
   assignOne(clusterId, unitId, options) {
-    return this.assign(clusterId, [unitId], options)[0] ?? this.#recipe?.default ?? this.#control;
+    return this.assign(clusterId, [unitId], options)[0] ?? this.#recipe?.invalidId ?? this.#control;
+  }
+
+  track(name, clusterId, options) {
+    try {
+      this.#track(name, clusterId, this.#options("track", options, TRACK_OPTIONS));
+    } catch (error) {
+      this.#countInvalid(1, error);
+    }
   }
 
   get snapshot() {
@@ -72,7 +97,7 @@ export class Client {
   }
 
   get stats() {
-    const { buffered, sent, dropped, rejected, lastError } = this.#outbox;
+    const { buffered, sent, dropped, rejected, lastError } = this.#exposures;
     return {
       buffered,
       sent,
@@ -80,7 +105,11 @@ export class Client {
       rejected,
       invalid: this.#invalid,
       snapshotAgeMs: this.#confirmedAt === null ? null : performance.now() - this.#confirmedAt,
-      lastError: this.#pollError ?? lastError,
+      lastError: this.#pollError ?? lastError ?? this.#events.lastError,
+      eventsBuffered: this.#events.buffered,
+      eventsSent: this.#events.sent,
+      eventsDropped: this.#events.dropped,
+      eventsRejected: this.#events.rejected,
     };
   }
 
@@ -90,8 +119,8 @@ export class Client {
     return this.#refreshing;
   }
 
-  flush(timeoutMs = 5000) {
-    return this.#outbox.flush(timeoutMs);
+  async flush(timeoutMs = 5000) {
+    return (await Promise.all(this.#outboxes.map((outbox) => outbox.flush(timeoutMs)))).every(Boolean);
   }
 
   async close(timeoutMs = 5000) {
@@ -99,25 +128,89 @@ export class Client {
     clearTimeout(this.#pollTimer);
     clearInterval(this.#flushTimer);
     const flushed = await this.flush(timeoutMs);
-    if (!flushed) this.#report(new Error(`Closed with ${this.#outbox.buffered} exposures unsent.`));
-    this.#outbox.abandon();
+    if (!flushed) this.#reportUnsent("Closed");
+    this.#outboxes.forEach((outbox) => outbox.abandon());
     return flushed;
   }
 
-  #assign(clusterId, ids, { segments, log = true }) {
+  get #outboxes() {
+    return [this.#exposures, this.#events];
+  }
+
+  /** Once for each new call, or a server that is down would keep the process from ever ending. */
+  async #flushWhatIsNew() {
+    if (!this.#addedSinceIdle) return;
+    this.#addedSinceIdle = false;
+    if (!(await this.flush())) this.#reportUnsent("The process may end");
+  }
+
+  #reportUnsent(what) {
+    for (const { buffered, name } of this.#outboxes) {
+      if (buffered) this.#report(new Error(`${what} with ${buffered} ${name} unsent.`));
+    }
+  }
+
+  #assign(clusterId, ids, options) {
     const recipe = this.#recipe;
     if (!recipe) return ids.map(() => this.#control);
-    const [cluster, texts] = [idText(clusterId), ids.map(idText)];
-    const units = cluster ? texts.filter(Boolean) : [];
-    if (units.length < ids.length) {
-      const reason = "An id is a safe integer, a BigInt, or 1 to 256 bytes of text, no NUL.";
-      this.#countInvalid(ids.length - units.length, new TypeError(reason));
-    }
-    const assignments = units.length ? recipe.assign(cluster, units) : null;
-    if (!assignments) return ids.map(() => recipe.default);
-    if (log) this.#outbox.add({ cluster, units, assignments, at: Date.now(), segments: validSegments(segments) });
+    const cluster = idText(clusterId);
+    const texts = ids.map((id) => cluster && idText(id));
+    const units = texts.filter(Boolean);
+    if (units.length < ids.length) this.#countInvalid(ids.length - units.length, new TypeError(ID_RULE));
+    if (!units.length) return ids.map(() => recipe.invalidId);
+    const { segments, attributes, startedAt, log = true } = options;
+    const now = Date.now();
+    const began = this.#time("startedAt", startedAt, now);
+    const assignments = recipe.assign(cluster, units, merged(segments, attributes), began);
+    if (log && assignments[0].enrolled) this.#expose(cluster, units, assignments, now, began, options);
     let next = 0;
-    return texts.map((text) => (text ? assignments[next++] : recipe.default));
+    return texts.map((text) => (text ? assignments[next++] : recipe.invalidId));
+  }
+
+  #expose(cluster_id, units, assignments, now, began, options) {
+    const warn = (message) => this.#warnOnce(message);
+    const segments = validLabels("segments", options.segments, segment, warn);
+    const covariates = validLabels("covariates", options.covariates, covariate, warn);
+    this.#addedSinceIdle = true;
+    this.#exposures.add(units.length, () => {
+      const exposed_at = new Date(now).toISOString();
+      const started_at = began === now ? undefined : new Date(began).toISOString();
+      return assignments.map(({ arm, revision }, i) => {
+        return { cluster_id, unit_id: units[i], arm, revision, exposed_at, started_at, segments, covariates };
+      });
+    });
+  }
+
+  #track(name, clusterId, { unitId, value, id, at }) {
+    const event = { id: idText(id ?? randomUUID()), name: idText(name), cluster_id: idText(clusterId) };
+    if (isGiven(unitId)) event.unit_id = idText(unitId);
+    if (isGiven(value)) event.value = number(value);
+    if (Object.values(event).includes(null)) throw new TypeError(`An event's value is a finite number. ${ID_RULE}`);
+    event.at = new Date(this.#time("at", at, Date.now())).toISOString();
+    this.#addedSinceIdle = true;
+    this.#events.add(1, () => [event]);
+  }
+
+  /** Otherwise `assignOne(session, video, { device: "tv" })` would lose its segment silently. */
+  #options(method, options, known) {
+    if (!isGiven(options)) return {};
+    const stray = typeof options === "object" ? Object.keys(options).find((name) => !known.includes(name)) : "";
+    if (stray === undefined) return options;
+    const fault = stray ? `has no option named ${stray}` : "takes its options as an object";
+    this.#warnOnce(`${method} ${fault}. They are ${known.join(", ")}.`, method);
+    return typeof options === "object" ? options : {};
+  }
+
+  #time(name, value, now) {
+    const time = isGiven(value) ? milliseconds(value, now) : now;
+    if (time === null) this.#warnOnce(`${name} was not a time from 2000 up to a day ahead, so now was used instead.`);
+    return time ?? now;
+  }
+
+  #warnOnce(message, kind = message) {
+    if (this.#warned.has(kind)) return;
+    this.#warned.add(kind);
+    this.#report(new TypeError(message));
   }
 
   #countInvalid(units, error) {
@@ -136,7 +229,7 @@ export class Client {
   async #refresh() {
     try {
       const headers = this.#etag ? { "if-none-match": this.#etag } : {};
-      const reply = await this.#endpoint.request("snapshot", headers, this.#settings.timeoutMs);
+      const reply = await this.#endpoint.request(`${this.#route}/snapshot`, headers, this.#settings.timeoutMs);
       if (reply.status === 200) {
         this.#recipe = new Recipe(JSON.parse(reply.text));
         this.#etag = reply.headers.get("etag");
@@ -179,10 +272,12 @@ function asArray(unitIds) {
   return typeof unitIds === "object" && unitIds?.[Symbol.iterator] ? [...unitIds] : [unitIds];
 }
 
-/** A copy, since the caller may reuse its object, less what would make the server refuse the exposure. */
-function validSegments(segments) {
-  if (typeof segments !== "object" || segments === null) return undefined;
-  const text = (value) => (typeof value === "boolean" ? String(value) : idText(value));
-  const pairs = Object.entries(segments).map((pair) => pair.map(text));
-  return Object.fromEntries(pairs.filter(([name, value]) => name && value).slice(0, MAX_SEGMENTS));
+function isGiven(value) {
+  return value !== undefined && value !== null;
+}
+
+/** The attributes over the segments. As in JSON, one that is undefined is not there. */
+function merged(segments, attributes) {
+  if (!segments || !attributes) return attributes || segments || {};
+  return { ...segments, ...Object.fromEntries(Object.entries(attributes).filter(([, value]) => value !== undefined)) };
 }

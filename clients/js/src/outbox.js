@@ -1,4 +1,4 @@
-// Exposures waiting to be sent: a bounded buffer, emptied in batches.
+// Exposures or events waiting to be sent: a bounded buffer, emptied in batches.
 
 import { setTimeout as sleep } from "node:timers/promises";
 
@@ -8,7 +8,7 @@ const REFUSED_CONTENT = [400, 413, 422];
 const FIRST_PAUSE_MS = 100;
 const LONGEST_PAUSE_MS = 30_000;
 
-/** Every exposure that is added ends up counted once: as sent, dropped or rejected. */
+/** Everything that is added ends up counted once: as sent, dropped or rejected. */
 export class Outbox {
   buffered = 0;
   sent = 0;
@@ -17,6 +17,7 @@ export class Outbox {
   lastError = null;
 
   #endpoint;
+  #route;
   #capacity;
   #batchSize;
   #timeoutMs;
@@ -29,7 +30,9 @@ export class Outbox {
   #request = null;
   #draining = false;
 
-  constructor(endpoint, { bufferSize, batchSize, timeoutMs }, report) {
+  constructor(endpoint, route, { bufferSize, batchSize, timeoutMs }, report) {
+    this.name = route.split("/").at(-1);
+    this.#route = route;
     this.#endpoint = endpoint;
     this.#capacity = bufferSize;
     this.#batchSize = this.#limit = Math.min(batchSize, Math.ceil(bufferSize / 2)); // send before dropping
@@ -37,14 +40,13 @@ export class Outbox {
     this.#report = report;
   }
 
-  /** A call is kept whole or dropped whole, and the oldest are the ones kept. */
-  add(call) {
-    const size = call.units.length;
+  /** One call's items, which `write` makes when they are sent. All are kept or none, and the oldest stay. */
+  add(size, write) {
     if (this.buffered + size > this.#capacity) {
       this.dropped += size;
       return;
     }
-    this.#calls.push(call);
+    this.#calls.push({ size, write });
     this.#added += size;
     this.buffered += size;
     if (this.buffered >= this.#batchSize) this.sendWaiting();
@@ -52,7 +54,7 @@ export class Outbox {
 
   /** Send what is waiting, and then any full batches, until a request fails. */
   async sendWaiting() {
-    if (this.#draining || performance.now() < this.#resumeAt) return;
+    if (!this.buffered || this.#draining || performance.now() < this.#resumeAt) return;
     this.#draining = true;
     await sleep(0); // the caller's turn of the event loop does not pay for serialising
     const last = this.#added;
@@ -96,36 +98,33 @@ export class Outbox {
   }
 
   async #post(timeoutMs) {
-    const [calls, exposures] = this.#nextBatch();
+    const [calls, items] = this.#nextBatch();
     if (!calls) return;
-    const [headers, body] = [{ "content-type": "application/json" }, JSON.stringify({ exposures })];
-    const reply = await this.#endpoint.request("exposures", headers, timeoutMs, body);
+    const [headers, body] = [{ "content-type": "application/json" }, JSON.stringify({ [this.name]: items })];
+    const reply = await this.#endpoint.request(this.#route, headers, timeoutMs, body);
     if (reply.status === 200) {
-      this.#removeBatch(calls, exposures.length, 0);
+      this.#removeBatch(calls, items.length, 0);
       this.#limit = Math.min(2 * this.#limit, this.#batchSize);
     } else if (!REFUSED_CONTENT.includes(reply.status)) {
       this.#backOff(failure(reply), 1000 * Number(reply.headers.get("retry-after")) || 0);
     } else if (calls > 1) {
       // A batch is stored whole or not at all, so halve it until the call at fault stands alone.
-      this.#limit = exposures.length >> 1;
+      this.#limit = items.length >> 1;
     } else {
-      this.#removeBatch(calls, 0, exposures.length);
+      this.#removeBatch(calls, 0, items.length);
       this.#report(failure(reply));
     }
   }
 
   #nextBatch() {
-    const exposures = [];
+    const items = [];
     let calls = 0;
-    for (const { cluster, units, assignments, at, segments } of this.#calls) {
-      if (calls && exposures.length + units.length > this.#limit) break;
-      const exposed_at = new Date(at).toISOString();
-      assignments.forEach(({ arm, revision }, i) => {
-        exposures.push({ cluster_id: cluster, unit_id: units[i], arm, revision, exposed_at, segments });
-      });
+    for (const { size, write } of this.#calls) {
+      if (calls && items.length + size > this.#limit) break;
+      for (const item of write()) items.push(item);
       calls += 1;
     }
-    return [calls, exposures];
+    return [calls, items];
   }
 
   #removeBatch(calls, sent, rejected) {

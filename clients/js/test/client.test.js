@@ -18,7 +18,7 @@ async function stub(t, snapshot = everyone) {
   const state = { snapshot, stored: [], requests: [], fault: () => undefined };
   const server = createServer(async (request, response) => {
     const body = Buffer.concat(await request.toArray());
-    const exposures = body.length ? JSON.parse(body).exposures : null;
+    const exposures = body.length ? JSON.parse(body)[request.url.split("/").at(-1)] : null;
     const etag = `"${state.snapshot.revision}"`;
     const status = state.fault(exposures) ?? (request.headers["if-none-match"] === etag ? 304 : 200);
     state.requests.push({ status, size: exposures?.length, at: performance.now() });
@@ -96,7 +96,7 @@ test("polls by ETag, and follows a change", async (t) => {
   await until(() => server.requests.some((request) => request.status === 304));
   server.snapshot = { ...everyone, revision: 2, status: "stopped", default_arm: 2 };
   await until(() => client.snapshot.revision === 2);
-  const shipped = { arm: "high", probability: null, config: null, enrolled: false, revision: 2 };
+  const shipped = { arm: "high", probability: null, config: null, enrolled: false, revision: 2, reason: "shipped" };
   assert.deepEqual(client.assignOne("c", "u"), shipped);
   assert.equal(client.stats.buffered, 0);
 });
@@ -104,7 +104,8 @@ test("polls by ETag, and follows a change", async (t) => {
 test("keeps its snapshot when the next cannot be had or followed", async (t) => {
   const server = await stub(t);
   const client = await server.connect();
-  for (const change of [{ recipe: 2 }, { arm_cuts: [] }, { row_cuts: null }, { default_arm: 3 }, { configs: null }]) {
+  const newer = [{ recipe: 3 }, { audience: { a: { $new: 1 } } }];
+  for (const change of [...newer, { arm_cuts: [] }, { row_cuts: null }, { default_arm: 3 }, { configs: null }]) {
     server.snapshot = { ...everyone, revision: 2, ...change };
     assert.equal(await client.refresh(), false);
   }
@@ -184,6 +185,75 @@ test("a script that forgets to close still flushes, and ends", async (t) => {
     client.assign("c", [1, 2]);`;
   await promisify(execFile)(process.execPath, ["--input-type=module", "--eval", script], { timeout: 30_000 });
   assert.equal(server.stored.length, 2);
+});
+
+test("a process that goes on after beforeExit, as on AWS Lambda, keeps its client", async (t) => {
+  const server = await stub(t);
+  const script = `
+    import { once } from "node:events";
+    import { Client } from ${JSON.stringify(new URL("../src/index.js", import.meta.url))};
+    const client = new Client({ url: "${server.url}", apiKey: "key", experiment: "example" });
+    await client.ready(20000);
+    for (const invocation of [1, 2, 3]) {
+      client.assign("c", [invocation]);
+      await once(process, "beforeExit");
+      await new Promise((resume) => setTimeout(resume, 1));
+    }`;
+  await promisify(execFile)(process.execPath, ["--input-type=module", "--eval", script], { timeout: 30_000 });
+  assert.deepEqual(server.stored.map((exposure) => exposure.unit_id), ["1", "2", "3"]);
+});
+
+test("a server that is down does not keep the process from ending", async (t) => {
+  const server = await stub(t);
+  server.fault = (exposures) => (exposures ? 503 : undefined);
+  const script = `
+    import { Client } from ${JSON.stringify(new URL("../src/index.js", import.meta.url))};
+    const client = new Client({ url: "${server.url}", apiKey: "key", experiment: "example" });
+    const flush = client.flush.bind(client);
+    client.flush = () => flush(50);
+    await client.ready(20000);
+    client.assign("c", [1, 2]);`;
+  const options = { timeout: 30_000 };
+  const { stderr } = await promisify(execFile)(process.execPath, ["--input-type=module", "--eval", script], options);
+  assert.match(stderr, /2 exposures unsent/);
+});
+
+test("an unknown option is reported once, and costs no arm", async (t) => {
+  const errors = [];
+  const client = await (await stub(t)).connect({ onError: (error) => errors.push(error.message) });
+  for (const unit of [1, 2]) assert.ok(client.assignOne("c", unit, { device: "tv" }).enrolled);
+  client.track("stall", "c", "video-1");
+  assert.equal(errors.length, 2);
+  assert.match(errors[0], /no option named device.*segments/);
+  assert.match(errors[1], /as an object.*unitId/);
+});
+
+test("unusable facts cost neither the arm nor the exposure", async (t) => {
+  const server = await stub(t);
+  const client = await server.connect();
+  const covariates = { past: 1.5, plan: "pro", new: true, nan: NaN, list: [1], none: null };
+  client.assign("c", ["u"], { covariates, startedAt: Date.now() / 1000, attributes: 7 });
+  client.assign("c", ["v"], { covariates: 7, startedAt: new Date(Date.UTC(2026, 0)) });
+  await client.flush();
+  const [first, second] = server.stored;
+  assert.deepEqual([first.covariates, first.started_at], [{ past: 1.5, plan: "pro", new: 1 }, undefined]);
+  assert.deepEqual([second.covariates, second.started_at], [undefined, "2026-01-01T00:00:00.000Z"]);
+});
+
+test("events keep their ids through retries, and have a buffer of their own", async (t) => {
+  const server = await stub(t);
+  const client = await server.connect({ bufferSize: 4 });
+  const attempts = [];
+  server.fault = (events) => (events && attempts.push(events) === 1 ? "cut" : undefined);
+  for (const bad of [{ unitId: 1.5 }, { value: "3" }, { value: Infinity }, { id: "" }]) client.track("stall", "c", bad);
+  for (let unitId = 0; unitId < 6; unitId++) client.track("stall", "c", { unitId, value: 0 });
+  await until(() => attempts.length);
+  client.assign("c", [1]);
+  assert.equal(await client.flush(20_000), true);
+  const { invalid, eventsSent, eventsDropped, sent } = client.stats;
+  assert.deepEqual([invalid, eventsSent, eventsDropped, sent], [4, 4, 2, 1]);
+  const events = server.stored.filter((item) => item.name);
+  assert.deepEqual([events.slice(0, 2), new Set(events.map(({ id }) => id)).size], [attempts[0], 4]);
 });
 
 test("bad options are refused at once", () => {

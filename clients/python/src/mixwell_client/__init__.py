@@ -1,4 +1,4 @@
-"""Assign units to a Mixwell experiment's arms in process, and log the exposures."""
+"""Assign units to a Mixwell experiment's arms in process, and log exposures and events."""
 
 from mixwell_client._client import Client, Stats
 from mixwell_client._recipe import Assignment

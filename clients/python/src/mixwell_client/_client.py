@@ -1,33 +1,47 @@
-"""The client: a snapshot that one thread keeps fresh, and an outbox that another empties."""
+"""The client: a snapshot that one thread keeps fresh, and two outboxes with a thread each."""
 
 import atexit
-import json
 import os
 import ssl
 import threading
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
 from typing import Any, Self
+from urllib.parse import quote
+from uuid import UUID
 
+from mixwell_client import _values
 from mixwell_client._http import Endpoint
 from mixwell_client._outbox import Outbox, logger
-from mixwell_client._recipe import Assignment, Recipe, encode_id, encode_ids
+from mixwell_client._poller import Poller
+from mixwell_client._recipe import Assignment, Recipe
+from mixwell_client._values import encode_ids, id_text
 
-_FIRST_SNAPSHOT_RETRY = 1.0
+Id = str | int | UUID
+Time = datetime | float | str
+
+_NO_ATTRIBUTES: Mapping[str, Any] = {}
+_ID_RULE = "An id is an integer, a UUID, or 1 to 256 bytes of text with no NUL."
 
 
 @dataclass(frozen=True)
 class Stats:
-    """Counts of this process's exposures, and the health of its link to the server."""
+    """Counts of this process's exposures and events, and the health of its link to the server."""
 
     buffered: int
     sent: int
     dropped: int  # the buffer was full, or the client closed first
     rejected: int  # the server refused them as invalid
-    invalid: int  # units that got the default arm because an id or argument was not valid
+    invalid: int  # units that got the default arm, and events left out, because an argument was not valid
     snapshot_age: float | None  # seconds since the server last confirmed the snapshot
     last_error: str | None  # None again once the failing request succeeds
+    events_buffered: int = 0
+    events_sent: int = 0
+    events_dropped: int = 0
+    events_rejected: int = 0
 
 
 class Client:
@@ -44,8 +58,8 @@ class Client:
         wait: Seconds that the constructor may wait for the server's first answer.
         poll_interval: Seconds between checks for a new snapshot.
         flush_interval: Seconds between sends; a full batch goes at once.
-        batch_size: Exposures in a request. Those of one call are never split.
-        buffer_size: Exposures that may wait; further ones are dropped and counted.
+        batch_size: Exposures or events in a request. Those of one call are never split.
+        buffer_size: Exposures that may wait, and as many events; further ones are dropped and counted.
         timeout: Seconds that the server may keep a request waiting.
         tls: For a private certificate authority or a client certificate.
     """
@@ -68,98 +82,181 @@ class Client:
     ) -> None:
         if min(poll_interval, flush_interval, batch_size, buffer_size, timeout) <= 0:
             raise ValueError("intervals, sizes and the timeout must be above zero")
-        self._endpoint = Endpoint(url, api_key, experiment, tls)
-        self._outbox = Outbox(self._endpoint, buffer_size, batch_size, timeout)
-        self._control = Assignment(control, None, None, False, None)
-        self._recipe = None if snapshot is None else Recipe(snapshot)
-        self._poll_interval, self._flush_interval, self._timeout = poll_interval, flush_interval, timeout
-        self._etag: str | None = None
-        self._confirmed_at: float | None = None
-        self._poll_error: str | None = None
+        endpoint = Endpoint(url, api_key, tls)
+        route = f"experiments/{quote(experiment, safe='')}"
+        self._warned: set[str] = set()
+        encode, limits = (
+            partial(_values.encode_exposures, warn=self._warn_once),
+            (buffer_size, batch_size, timeout),
+        )
+        self._exposures = Outbox(endpoint, f"{route}/exposures", encode, *limits)
+        self._events = Outbox(endpoint, "events", _values.encode_events, *limits)
+        self._control = Assignment(control, None, None, False, None)._because("no_snapshot")
+        saved = None if snapshot is None else Recipe(snapshot)
+        self._poller = Poller(endpoint, f"{route}/snapshot", saved, poll_interval, timeout)
+        self._wait, self._flush_interval = wait, flush_interval
         self._start()
         _open_clients.add(self)
-        self._polled.wait(wait)
+        self._poller.wait_if_stale(wait)
 
     def assign(
         self,
-        cluster_id: str | int,
-        unit_ids: Iterable[str | int],
-        segments: Mapping[str, str | int] | None = None,
+        cluster_id: Id,
+        unit_ids: Iterable[Id],
+        segments: Mapping[str, Id | None] | None = None,
         *,
+        attributes: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, float | str | None] | None = None,
+        started_at: Time | None = None,
         log: bool = True,
     ) -> list[Assignment]:
         """One assignment for each unit, in order. It does no I/O.
 
         A unit whose id is not valid gets the default arm, and is not logged.
+
+        Args:
+            cluster_id: Such as the session's.
+            unit_ids: Such as its videos'.
+            segments: What describes the cluster, for results by segment.
+            attributes: What conditions are matched against, over the segments. They are never sent.
+            covariates: Numbers or text that were known of the cluster before assignment.
+            started_at: When the cluster began, by default now: a datetime, ISO 8601 or seconds since 1970.
+                It keeps the cluster in one round of an adaptive study. A time with no zone is UTC.
+            log: False looks the arms up without exposing them.
         """
-        recipe = self._recipe
+        if self._pid != os.getpid():
+            self._restart_after_fork(self._wait)
+        recipe = self._poller.recipe
         try:
             ids = unit_ids if isinstance(unit_ids, list) else _as_list(unit_ids)
         except Exception as error:
             self._count_invalid(1, repr(error))
             return []
-        if recipe is None:
+        if recipe is None or not ids:
             return [self._control] * len(ids)
         units = encode_ids([cluster_id, *ids])
         if units is None:
-            return self._assign_checking_each_id(recipe, cluster_id, ids, segments, log)
+            options = {
+                "attributes": attributes,
+                "covariates": covariates,
+                "started_at": started_at,
+                "log": log,
+            }
+            return self._assign_checking_each_id(recipe, cluster_id, ids, segments, options)
         cluster = units.pop(0)
-        assignments = recipe.assign(cluster, units)
-        if assignments is None:
-            return [recipe.default] * len(ids)
-        if log and units:
-            self._outbox.add((cluster, units, tuple(assignments), time.time(), _copy(segments)))
+        now = time.time_ns() // 1000
+        began = now if started_at is None else self._micros("started_at", started_at, now)
+        try:
+            both = {**segments, **attributes} if segments and attributes else attributes or segments
+            assignments = recipe.assign(cluster, units, both or _NO_ATTRIBUTES, began)
+        except Exception:
+            self._warn_once("Attributes and segments must be mappings of plain values. These were ignored.")
+            assignments = recipe.assign(cluster, units, _NO_ATTRIBUTES, began)
+        if log and assignments[0].enrolled:
+            segments = None if segments is None else _copy(segments)
+            covariates = None if covariates is None else _copy(covariates)
+            self._exposures.add(
+                (len(units), cluster, units, tuple(assignments), now, began, segments, covariates)
+            )
         return assignments
 
     def assign_one(
         self,
-        cluster_id: str | int,
-        unit_id: str | int,
-        segments: Mapping[str, str | int] | None = None,
+        cluster_id: Id,
+        unit_id: Id,
+        segments: Mapping[str, Id | None] | None = None,
         *,
+        attributes: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, float | str | None] | None = None,
+        started_at: Time | None = None,
         log: bool = True,
     ) -> Assignment:
-        return self.assign(cluster_id, [unit_id], segments, log=log)[0]
+        return self.assign(
+            cluster_id,
+            [unit_id],
+            segments,
+            attributes=attributes,
+            covariates=covariates,
+            started_at=started_at,
+            log=log,
+        )[0]
+
+    def track(
+        self,
+        name: str,
+        cluster_id: Id,
+        unit_id: Id | None = None,
+        value: float | None = None,
+        *,
+        id: Id | None = None,
+        at: Time | None = None,
+    ) -> None:
+        """Record an event. It does no I/O. Events belong to no experiment, so use one client for each event.
+
+        Args:
+            name: Such as "stall".
+            cluster_id: As in `assign`.
+            unit_id: None for an event of the whole cluster.
+            value: A number, for sums and maxima.
+            id: The server ignores an id that it has seen. By default it is random.
+            at: When it happened, by default now; in the forms of `started_at`.
+        """
+        if self._pid != os.getpid():
+            self._restart_after_fork()
+        fields: dict[str, object] = {
+            "id": os.urandom(16).hex() if id is None else id_text(id),
+            "name": id_text(name),
+            "cluster_id": id_text(cluster_id),
+        }
+        if unit_id is not None:
+            fields["unit_id"] = id_text(unit_id)
+        if value is not None:
+            fields["value"] = _values.number(value)
+        if None in fields.values():
+            self._count_invalid(1, f"An event's value is a finite number. {_ID_RULE}")
+            return
+        now = time.time_ns() // 1000
+        fields["at"] = _values.time_text(now if at is None else self._micros("at", at, now))
+        self._events.add((1, fields))
 
     @property
     def snapshot(self) -> Mapping[str, Any] | None:
         """The snapshot in use, as JSON data. It holds the salts."""
-        recipe = self._recipe
+        recipe = self._poller.recipe
         return None if recipe is None else recipe.snapshot
 
     @property
     def stats(self) -> Stats:
-        outbox = self._outbox
-        age = None if self._confirmed_at is None else time.monotonic() - self._confirmed_at
-        error = self._poll_error or outbox.last_error
-        return Stats(outbox.buffered, outbox.sent, outbox.dropped, outbox.rejected, self._invalid, age, error)
+        self._restart_after_fork()
+        exposures, events = (
+            (box.buffered, box.sent, box.dropped, box.rejected) for box in (self._exposures, self._events)
+        )
+        error = self._poller.last_error or self._exposures.last_error or self._events.last_error
+        return Stats(*exposures, self._invalid, self._poller.age, error, *events)
 
     def refresh(self) -> bool:
         """Check for a new snapshot now. False if that failed, in which case the last one stays."""
-        with self._polling:
-            try:
-                self._fetch()
-            except Exception as error:
-                if self._poll_error is None:
-                    logger.warning("The snapshot could not be refreshed. %r", error)
-                self._poll_error = repr(error)
-                return False
-            self._confirmed_at, self._poll_error = time.monotonic(), None
-            return True
+        self._restart_after_fork()
+        return self._poller.refresh()
 
     def flush(self, timeout: float = 5) -> bool:
-        """Send the exposures that are waiting. False if some still wait after `timeout` seconds."""
-        return self._outbox.flush(timeout)
+        """Send the exposures and events that wait. False if some still wait after `timeout` seconds."""
+        self._restart_after_fork()
+        deadline = time.monotonic() + timeout
+        flushed = self._exposures.flush(timeout)
+        return self._events.flush(max(0, deadline - time.monotonic())) and flushed
 
     def close(self, timeout: float = 5) -> bool:
         """Stop polling and flush. What is left is counted as dropped, and False is returned."""
+        self._restart_after_fork()
         _open_clients.discard(self)
         self._closed.set()
-        self._outbox.due.set()
         flushed = self.flush(timeout)
-        if not flushed:
-            logger.warning("Closed with %d exposures unsent.", self._outbox.buffered)
-        self._outbox.abandon()
+        for outbox in (self._exposures, self._events):
+            outbox.due.set()
+            if outbox.buffered:
+                logger.warning("Closed with %d %s unsent.", outbox.buffered, outbox.name)
+            outbox.abandon()
         return flushed
 
     def __enter__(self) -> Self:
@@ -169,56 +266,66 @@ class Client:
         self.close()
 
     def _assign_checking_each_id(
-        self, recipe: Recipe, cluster_id: object, ids: Sequence[object], segments: object, log: bool
+        self,
+        recipe: Recipe,
+        cluster_id: object,
+        ids: Sequence[object],
+        segments: Any,
+        options: dict[str, Any],
     ) -> list[Assignment]:
-        """The slower path, for integers and for ids that are not valid."""
-        cluster, encoded = encode_id(cluster_id), [encode_id(unit_id) for unit_id in ids]
-        units = [unit for unit in encoded if unit] if cluster else []
-        if len(units) < len(ids):
-            self._count_invalid(
-                len(ids) - len(units), "An id is an integer, or 1 to 256 bytes of text, no NUL."
-            )
-        if not (cluster and units and (assignments := recipe.assign(cluster, units))):
-            return [recipe.default] * len(ids)
-        if log:
-            self._outbox.add((cluster, units, assignments, time.time(), _copy(segments)))
-        in_order = iter(assignments)
-        return [next(in_order) if unit else recipe.default for unit in encoded]
+        """The slower path, for integers and UUIDs, and for ids that are not valid."""
+        cluster = id_text(cluster_id)
+        texts = [id_text(unit_id) if cluster else None for unit_id in ids]
+        if invalid := texts.count(None):
+            self._count_invalid(invalid, _ID_RULE)
+        valid = iter(self.assign(cluster or "", [text for text in texts if text], segments, **options))
+        return [next(valid) if text else recipe.invalid_id for text in texts]
+
+    def _micros(self, name: str, value: object, now: int) -> int:
+        micros = _values.to_micros(value, now)
+        if micros is None:
+            self._warn_once(f"{name} was not a time from 2000 up to a day ahead, so now was used instead.")
+        return now if micros is None else micros
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            logger.warning("%s", message)
 
     def _count_invalid(self, units: int, reason: str) -> None:
         with self._counting:
             self._invalid += units
             first = self._invalid == units
         if first:
-            logger.warning("A call to assign was not valid; `stats.invalid` counts further ones. %s", reason)
-
-    def _fetch(self) -> None:
-        headers = {"If-None-Match": self._etag} if self._etag else {}
-        reply = self._endpoint.request("snapshot", headers, self._timeout)
-        if reply.status == 200:
-            self._recipe, self._etag = Recipe(json.loads(reply.body)), reply.headers.get("ETag")
-        elif reply.status != 304:
-            raise ConnectionError(str(reply))
+            logger.warning("A call was not valid; `stats.invalid` counts further ones. %s", reason)
 
     def _start(self) -> None:
-        self._polling, self._counting, self._invalid = threading.Lock(), threading.RLock(), 0
-        self._polled, self._closed = threading.Event(), threading.Event()
-        for name, work in (("mixwell-poll", self._keep_polling), ("mixwell-send", self._keep_sending)):
-            threading.Thread(target=work, name=name, daemon=True).start()
+        self._counting, self._invalid, self._closed = threading.RLock(), 0, threading.Event()
+        threading.Thread(
+            target=self._poller.keep_polling, args=[self._closed], name="mixwell-poll", daemon=True
+        ).start()
+        for outbox in (self._exposures, self._events):
+            name, arguments = f"mixwell-{outbox.name}", (self._flush_interval, self._closed)
+            threading.Thread(target=outbox.keep_sending, args=arguments, name=name, daemon=True).start()
+        self._pid = os.getpid()
 
-    def _keep_polling(self) -> None:
-        while not self._closed.is_set():
-            self.refresh()
-            self._polled.set()
-            eager = min(self._poll_interval, _FIRST_SNAPSHOT_RETRY)
-            self._closed.wait(eager if self._recipe is None else self._poll_interval)
+    def _restart_after_fork(self, wait: float = 0) -> None:
+        """A forked child has no threads, and may have inherited a lock that one of them held.
 
-    def _keep_sending(self) -> None:
-        while not self._closed.is_set():
-            if not self._outbox.has_full_batch:
-                self._outbox.due.wait(self._flush_interval)
-            self._outbox.due.clear()
-            self._closed.wait(self._outbox.send_waiting())
+        A server that forks from C, as uWSGI does, runs no hook, so each call looks at the process's id. The
+        first call may come long after the fork, so it waits for a snapshot as the constructor would.
+        """
+        if self._pid == (pid := os.getpid()):
+            return
+        with _restarting.setdefault(pid, threading.Lock()):
+            if self._pid != pid:
+                for part in (self._poller, self._exposures, self._events):
+                    part.reset()
+                if self in _open_clients:
+                    self._start()
+                self._pid = pid
+        if self in _open_clients:
+            self._poller.wait_if_stale(wait)
 
 
 def _as_list(unit_ids: Any) -> list[Any]:
@@ -230,15 +337,16 @@ def _as_list(unit_ids: Any) -> list[Any]:
     )
 
 
-def _copy(segments: Any) -> dict[Any, Any] | None:
+def _copy(labels: Any) -> dict[Any, Any] | None:
     """The caller may reuse its mapping before the exposures are sent."""
     try:
-        return None if segments is None else dict(segments)
+        return dict(labels)
     except Exception:
         return None
 
 
 _open_clients: set[Client] = set()
+_restarting: dict[int, threading.Lock] = {}  # by process id, so that none is inherited while held
 
 
 def _close_all() -> None:
@@ -247,10 +355,8 @@ def _close_all() -> None:
 
 
 def _restart_all() -> None:
-    """A forked child has no threads, and may have inherited a lock that one of them held."""
-    for client in _open_clients:
-        client._outbox.reset()
-        client._start()
+    for client in list(_open_clients):
+        client._restart_after_fork()
 
 
 atexit.register(_close_all)

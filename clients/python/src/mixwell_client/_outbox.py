@@ -1,33 +1,38 @@
-"""Exposures waiting to be sent: a bounded buffer, emptied in batches."""
+"""Exposures or events waiting to be sent: a bounded buffer, emptied in batches."""
 
-import json
 import logging
 import random
 import threading
 import time
 from collections import deque
-from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
-from json.encoder import encode_basestring_ascii as quoted
+from collections.abc import Callable
+from typing import Any
 
 from mixwell_client._http import Endpoint
-from mixwell_client._recipe import Assignment, encode_id
 
 logger = logging.getLogger("mixwell_client")
 
-# One call to `assign`: cluster, units, their assignments, the time, and the cluster's segments.
-Call = tuple[bytes, list[bytes], Sequence[Assignment], float, Mapping[object, object] | None]
+Call = tuple[Any, ...]  # what one call to the client adds; it begins with its count of exposures or events
 
 _REFUSED_CONTENT = (400, 413, 422)
-_MAX_SEGMENTS = 32
 _FIRST_PAUSE = 0.1
 _LONGEST_PAUSE = 30.0
 
 
 class Outbox:
-    """Every exposure that is added ends up counted once: as sent, dropped or rejected."""
+    """Everything that is added ends up counted once: as sent, dropped or rejected."""
 
-    def __init__(self, endpoint: Endpoint, capacity: int, batch_size: int, timeout: float) -> None:
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        route: str,
+        encode: Callable[[list[Any]], bytes],
+        capacity: int,
+        batch_size: int,
+        timeout: float,
+    ) -> None:
+        self.name = route.rpartition("/")[2]
+        self._route, self._encode = route, encode
         self._endpoint, self._capacity, self._timeout = endpoint, capacity, timeout
         self._batch_size = min(batch_size, (capacity + 1) // 2)  # so that sending starts before dropping does
         self.reset()
@@ -44,13 +49,9 @@ class Outbox:
         self.buffered = self.sent = self.dropped = self.rejected = 0
         self.last_error: str | None = None
 
-    @property
-    def has_full_batch(self) -> bool:
-        return self.buffered >= self._batch_size
-
     def add(self, call: Call) -> None:
         """A call is kept whole or dropped whole, and the oldest are the ones kept."""
-        size = len(call[1])
+        size = call[0]
         with self._lock:
             before = self.buffered
             if before + size > self._capacity:
@@ -74,12 +75,16 @@ class Outbox:
             self._send(min(self._timeout, max(deadline - time.monotonic(), 0.001)))
         return True
 
-    def send_waiting(self) -> float:
-        """Send what is waiting now, until a request fails. Returns the seconds to pause for."""
-        last = self._added
-        while self._waits_for(last) and time.monotonic() >= self._resume_at:
-            self._send(self._timeout)
-        return max(0, self._resume_at - time.monotonic())
+    def keep_sending(self, interval: float, closed: threading.Event) -> None:
+        """A thread's work. It sends at each interval and when a batch is full, and pauses after a failure."""
+        while not closed.is_set():
+            if self.buffered < self._batch_size:
+                self.due.wait(interval)
+            self.due.clear()
+            last = self._added
+            while self._waits_for(last) and time.monotonic() >= self._resume_at:
+                self._send(self._timeout)
+            closed.wait(max(0, self._resume_at - time.monotonic()))
 
     def abandon(self) -> None:
         """Count what is left, and all that comes later, as dropped."""
@@ -110,16 +115,16 @@ class Outbox:
         size = 0
         with self._lock:
             for call in self._calls:
-                size += len(call[1])
+                size += call[0]
                 if batch and size > self._limit:
                     break
                 batch.append(call)
         return batch
 
     def _post(self, batch: list[Call], timeout: float) -> None:
-        size = sum(len(call[1]) for call in batch)
+        size = sum(call[0] for call in batch)
         reply = self._endpoint.request(
-            "exposures", {"Content-Type": "application/json"}, timeout, encode(batch)
+            self._route, {"Content-Type": "application/json"}, timeout, self._encode(batch)
         )
         if reply.status == 200:
             self._remove_batch(batch, sent=size)
@@ -131,7 +136,7 @@ class Outbox:
             self._limit = size // 2
         else:
             self._remove_batch(batch, rejected=size)
-            logger.warning("The server refused %d exposures. %s", size, reply)
+            logger.warning("The server refused %d %s. %s", size, self.name, reply)
 
     def _remove_batch(self, batch: list[Call], sent: int = 0, rejected: int = 0) -> None:
         self._failures, self._resume_at, self.last_error = 0, 0, None
@@ -145,36 +150,10 @@ class Outbox:
 
     def _back_off(self, error: str, at_least: float = 0) -> None:
         if not self._failures:
-            logger.warning("Exposures could not be sent, and will be retried. %s", error)
+            logger.warning("The %s could not be sent, and will be retried. %s", self.name, error)
         pause = min(_FIRST_PAUSE * 2 ** min(self._failures, 16), _LONGEST_PAUSE)
         # Not the module's generator, which the application may have seeded.
         pause *= random.SystemRandom().uniform(0.5, 1)
         self._resume_at = time.monotonic() + max(pause, min(at_least, _LONGEST_PAUSE))
         self._failures += 1
         self.last_error = error
-
-
-def encode(batch: Sequence[Call]) -> bytes:
-    """The request's body. What a call's exposures share is serialised once."""
-    exposures = []
-    for cluster, units, assignments, moment, segments in batch:
-        shared = (
-            f'{{"cluster_id":{quoted(cluster.decode())},"revision":{assignments[0].revision},'
-            f'"exposed_at":"{datetime.fromtimestamp(moment, UTC).isoformat()}",'
-        )
-        if segments:
-            shared += f'"segments":{json.dumps(_valid_segments(segments))},'
-        exposures += [
-            f'{shared}"unit_id":{quoted(unit.decode())},"arm":{quoted(assignment.arm)}}}'
-            for unit, assignment in zip(units, assignments, strict=True)
-        ]
-    return f'{{"exposures":[{",".join(exposures)}]}}'.encode()
-
-
-def _valid_segments(segments: Mapping[object, object]) -> dict[str, str]:
-    """A segment that the server would refuse is left out, so that it does not cost the exposure."""
-    pairs = (
-        (encode_id(name), encode_id(str(value).lower() if isinstance(value, bool) else value))
-        for name, value in segments.items()
-    )
-    return dict([(name.decode(), value.decode()) for name, value in pairs if name and value][:_MAX_SEGMENTS])

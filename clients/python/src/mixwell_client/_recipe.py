@@ -1,20 +1,37 @@
-"""The assignment recipe, version 1, arranged so that a unit costs one hash and one search."""
+"""The assignment recipe, arranged so that a unit costs one hash and one search."""
 
 import hashlib
 import importlib
 from bisect import bisect_right
+from collections import namedtuple
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
+
+from mixwell_client._conditions import compile_condition
 
 SCALE = 2**32
-MAX_ID_BYTES = 256
+
+Reason = Literal[
+    "assigned",
+    "override",
+    "outside_audience",
+    "outside_traffic",
+    "draft",
+    "paused",
+    "stopped",
+    "shipped",
+    "serve_where",
+    "no_snapshot",
+    "invalid_id",
+]
 
 
-class Assignment(NamedTuple):
+class Assignment(namedtuple("Assignment", "arm probability config enrolled revision")):
     """A unit's arm. `probability` is the arm's chance in its cluster's row; None unless enrolled.
 
     `config` is shared between calls: copy it before changing it. `revision` is None without a snapshot.
+    `reason` says why the unit has this arm. It is no part of the tuple, which unpacks into five values.
     """
 
     arm: str
@@ -22,6 +39,14 @@ class Assignment(NamedTuple):
     config: Mapping[str, Any] | None
     enrolled: bool
     revision: int | None
+    reason: Reason = "assigned"
+
+    def _because(self, reason: Reason) -> Self:
+        self.reason = reason
+        return self
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, reason={self.reason!r})"
 
 
 def _quickest_sha256() -> Callable[[bytes], "hashlib._Hash"]:
@@ -38,31 +63,6 @@ def _quickest_sha256() -> Callable[[bytes], "hashlib._Hash"]:
 _sha256 = _quickest_sha256()
 
 
-def encode_id(value: object) -> bytes | None:
-    """An id's bytes, or None if the server would refuse it."""
-    try:
-        if isinstance(value, str):
-            encoded = value.encode()
-        elif hasattr(value, "__index__") and not isinstance(value, bool):
-            encoded = b"%d" % value.__index__()
-        else:
-            return None
-    except Exception:
-        return None
-    return encoded if 0 < len(encoded) <= MAX_ID_BYTES and 0 not in encoded else None
-
-
-def encode_ids(ids: Sequence[Any]) -> list[bytes] | None:
-    """The bytes of all the ids, or None unless all are valid text. One pass in C does the checking."""
-    try:
-        joined = "\0".join(ids).encode()
-    except (TypeError, UnicodeError):
-        return None
-    encoded = joined.split(b"\0")
-    short = len(joined) <= MAX_ID_BYTES or max(map(len, encoded)) <= MAX_ID_BYTES
-    return encoded if short and len(encoded) == len(ids) and all(encoded) else None
-
-
 class _Row(NamedTuple):
     cuts: list[bytes]
     assignments: list[Assignment]
@@ -71,30 +71,56 @@ class _Row(NamedTuple):
 class Recipe:
     """One snapshot, checked and ready to assign from. Raises if it is not one that this client can follow."""
 
-    __slots__ = ("_bounds", "_everyone", "_layer", "_row_cuts", "_rows", "_salted", "default", "snapshot")
-
     def __init__(self, snapshot: Mapping[str, Any]) -> None:
         _check(snapshot)
         self.snapshot = snapshot
-        self.default = self._assignment(snapshot["default_arm"], None)
-        slices = sorted(snapshot["slices"]) if snapshot["status"] == "running" else []
-        self._bounds = _as_bytes([bound for piece in slices for bound in piece])
-        self._everyone = sum(end - start for start, end in slices) == SCALE
+        arms, status, default = snapshot["arms"], snapshot["status"], snapshot["default_arm"]
+        self.invalid_id = self._unenrolled(default, "invalid_id")
+        self._outside_audience = self._unenrolled(default, "outside_audience")
+        self._outside_traffic = self._unenrolled(default, "outside_traffic")
+        self._not_running = (
+            None if status == "running" else self._unenrolled(default, "shipped" if default else status)
+        )
+        self._overrides = {
+            cluster.encode(): self._unenrolled(arms.index(arm), "override")
+            for cluster, arm in snapshot.get("overrides", {}).items()
+        }
+        self._serve_where = [
+            (compile_condition(rule["when"]), self._unenrolled(arms.index(rule["arm"]), "serve_where"))
+            for rule in snapshot.get("serve_where", ())
+        ]
+        self._in_audience = compile_condition(snapshot["audience"]) if snapshot.get("audience") else None
+        self._bounds = _as_bytes([bound for piece in sorted(snapshot["slices"]) for bound in piece])
+        self._everyone = sum(end - start for start, end in snapshot["slices"]) == SCALE
         self._layer = _sha256(snapshot["layer_salt"].encode() + b":").copy
         self._salted = _sha256(snapshot["salt"].encode() + b":").copy
         self._row_cuts = _as_bytes(snapshot["row_cuts"])
         self._rows: list[_Row | None] = [None] * len(snapshot["row_cuts"])
+        self._round_starts = [1000 * later["starts_at"] for later in snapshot.get("rounds", ())]
+        self._round_cuts = [_as_bytes(later["cuts"]) for later in snapshot.get("rounds", ())]
+        self._whole_cluster = [self._assignment(arm, 1.0) for arm in range(len(arms))]
 
-    def assign(self, cluster: bytes, units: list[bytes]) -> list[Assignment] | None:
-        """Each unit's assignment, or None if the cluster is not enrolled."""
+    def assign(
+        self, cluster: bytes, units: list[bytes], attributes: Mapping[str, Any], started_at: int
+    ) -> list[Assignment]:
+        """Each unit's assignment. `started_at` is in microseconds since 1970."""
+        if self._overrides and cluster in self._overrides:
+            return [self._overrides[cluster]] * len(units)
+        if self._not_running is not None:
+            shipped = (assignment for matches, assignment in self._serve_where if matches(attributes))
+            return [next(shipped, self._not_running)] * len(units)
+        if self._in_audience is not None and not self._in_audience(attributes):
+            return [self._outside_audience] * len(units)
         if not self._everyone:
             state = self._layer()
             state.update(cluster)
             if not bisect_right(self._bounds, state.digest()) & 1:
-                return None
+                return [self._outside_traffic] * len(units)
         state = self._salted()
         state.update(cluster)
         digest = state.digest()
+        if self._round_starts and (number := bisect_right(self._round_starts, started_at)):
+            return [self._whole_cluster[bisect_right(self._round_cuts[number - 1], digest)]] * len(units)
         index = bisect_right(self._row_cuts, digest)
         cuts, assignments = self._rows[index] or self._row(index)
         # The cluster's 64 hex digits fill one block of SHA-256, which is hashed once for all its units.
@@ -116,6 +142,9 @@ class Recipe:
         self._rows[index] = row
         return row
 
+    def _unenrolled(self, index: int, reason: Reason) -> Assignment:
+        return self._assignment(index, None)._because(reason)
+
     def _assignment(self, index: int, probability: float | None) -> Assignment:
         arm = self.snapshot["arms"][index]
         config = self.snapshot["configs"].get(arm)
@@ -128,15 +157,16 @@ def _as_bytes(cuts: Sequence[int]) -> list[bytes]:
 
 
 def _check(snapshot: Mapping[str, Any]) -> None:
-    if snapshot["recipe"] != 1:
+    if snapshot["recipe"] not in (1, 2):
         raise ValueError(f"the snapshot uses recipe {snapshot['recipe']!r}; upgrade mixwell-client")
     arms, rows = len(snapshot["arms"]), snapshot["arm_cuts"]
     bounds = [bound for piece in sorted(snapshot["slices"]) for bound in piece]
+    over_arms = [*rows, *(later["cuts"] for later in snapshot.get("rounds", ()))]
     if not (
         0 <= snapshot["default_arm"] < arms
         and len(rows) == len(snapshot["row_cuts"])
-        and all(len(cuts) == arms for cuts in rows)
-        and all(map(_are_cuts, [snapshot["row_cuts"], [*bounds, SCALE], *rows]))
+        and all(len(cuts) == arms for cuts in over_arms)
+        and all(map(_are_cuts, [snapshot["row_cuts"], [*bounds, SCALE], *over_arms]))
     ):
         raise ValueError("the snapshot's arms, slices and cuts do not fit together")
 

@@ -30,6 +30,7 @@ def test_arms_and_probabilities_follow_the_recipe_and_are_logged(api, units):
     expected = [by_the_book(snapshot, "s", unit_id) for unit_id in unit_ids]
     assert assign(api, key, "s", unit_ids) == {
         "enrolled": True,
+        "reason": "assigned",
         "logged": True,
         "revision": 1,
         "assignments": expected,
@@ -126,3 +127,66 @@ def test_a_reply_that_configurations_would_make_huge_is_refused(sqlite_api):
     key = make_experiment(sqlite_api, configs={"high": {"blob": "x" * 20_000}})
     body = {"cluster_id": "s", "unit_ids": list(range(2_000))}
     refused(sqlite_api.post(f"/v1/experiments/{key}/assign", json=body), 413, "at most 1,676 units")
+
+
+@pytest.mark.parametrize("padding", [0, 10_000], ids=["short cut", "ordinary route"])
+def test_only_a_bad_id_costs_a_caller_its_arms_or_its_log(api, padding):
+    key = make_experiment(api)
+    bad = {"null": None, "empty": "", "float": 17.4, "list": ["a"], "long": "x" * 257, "": "a"}
+    cases = [
+        {"segments": bad | {"device": "tv"}},
+        {"segments": ["beta"]},
+        {"segments": {"device": "tv"} | {f"s{n}": n for n in range(40)}},
+        {"covariates": bad | {"huge": 1e300}},
+        {"covariates": "past"},
+        {"attributes": "tv"},
+        *(
+            {"started_at": time}
+            for time in ("yesterday", 1767225600, "1970-01-01", "2099-01-01", "0001-01-01T00:00+12:00", {})
+        ),
+    ]
+    for number, fields in enumerate(cases):
+        arms = assign(api, key, number, ["v"], log=False)["assignments"]
+        reply = assign(api, key, number, ["v"], **{"attributes": {"unused": "1234567" * padding}} | fields)
+        ((field,), (notice,)) = fields, reply["notices"]
+        assert (reply["assignments"], reply["logged"], field in notice["message"]) == (arms, True, True)
+    rows = {row["cluster_id"]: row for row in exported(api, key)}
+    assert (len(rows), rows["0"]["segment_device"], rows["2"]["segment_device"]) == (len(cases), "tv", "tv")
+
+
+def test_an_audience_enrols_and_logs_only_its_own_and_ships_by_condition(api):
+    key = make_experiment(
+        api, audience={"device": {"$in": ["tv", "console"]}, "app.version": {"$vgte": "4.2.0"}}
+    )
+    new, old = ({"app": {"version": version}} for version in ("4.10.0", "4.1.9"))
+    assert assign(api, key, "in", ["v"], segments={"device": "tv"}, attributes=new)["reason"] == "assigned"
+    reply = assign(api, key, "out", ["v"], segments={"device": "tv"}, attributes=old)
+    assert (reply["reason"], reply["enrolled"], reply["logged"]) == ("outside_audience", False, False)
+    (row,) = exported(api, key)
+    assert (row["cluster_id"], "4.10.0" in str(row)) == ("in", False)
+
+    def served(**attributes):
+        reply = assign(api, key, "s", ["v"], attributes=attributes)
+        return reply["assignments"][0]["arm"], reply["reason"]
+
+    rules = [{"when": {"device": "tv"}, "arm": "low"}]
+    refused(
+        api.post(f"/v1/experiments/{key}/stop", json={"serve_where": [{"when": {}, "arm": "x"}]}), 422, "'x'"
+    )
+    ok(api.post(f"/v1/experiments/{key}/stop", json={"serve": "high", "serve_where": rules}))
+    assert ok(api.post(f"/v1/experiments/{key}/stop"))["serve_where"] == rules
+    assert [served(device="tv"), served()] == [("low", "serve_where"), ("high", "shipped")]
+    ok(api.post(f"/v1/experiments/{key}/stop", json={"serve": "control"}))
+    assert served(device="tv") == ("control", "stopped")
+
+
+def test_an_override_holds_in_a_draft_and_while_running_and_is_not_logged(api):
+    key = make_experiment(api, start=False, configs={"high": {"kbps": 8000}})
+    ok(api.put(f"/v1/experiments/{key}/overrides", json={"clusters": {"qa": "high"}}))
+    forced = {"unit_id": "v", "arm": "high", "probability": None, "config": {"kbps": 8000}}
+    for step in ("start", "pause"):
+        reply = assign(api, key, "qa", ["v"])
+        assert (reply["assignments"], reply["reason"], reply["logged"]) == ([forced], "override", False)
+        ok(api.post(f"/v1/experiments/{key}/{step}"))
+    assert assign(api, key, "qa", ["v"])["reason"] == "paused"
+    assert exported(api, key) == []

@@ -1,4 +1,6 @@
 import asyncio
+import json
+from pathlib import Path
 from types import SimpleNamespace
 
 import httpx
@@ -13,7 +15,9 @@ from app.base.roles import Principal
 from app.base.settings import Settings
 from app.base.web.body import BodyBudget
 from app.serving.ofrep.routes import router
+from tests.clients.node import run
 from tests.support.api import assign, exported, make_design, make_experiment, make_key, ok
+from tests.support.needs import missing
 
 FLAGS = "/ofrep/v1/evaluate/flags"
 CONTEXT = {"targetingKey": "session-1", "unit_id": "video-1"}
@@ -72,9 +76,9 @@ def test_the_sdk_understands_refusals(sdk, sqlite_api):
 def test_every_state_gives_a_variant_a_value_and_scalar_metadata(sqlite_api):
     key = make_experiment(sqlite_api, start=False)
     for step, body, reason, arm in (
-        (None, None, "DISABLED", "control"),
+        (None, None, "STATIC", "control"),
         ("start", None, "SPLIT", None),
-        ("pause", None, "DISABLED", "control"),
+        ("pause", None, "STATIC", "control"),
         ("stop", {"serve": "high"}, "STATIC", "high"),
     ):
         if step:
@@ -83,8 +87,61 @@ def test_every_state_gives_a_variant_a_value_and_scalar_metadata(sqlite_api):
         reply = ok(evaluate(sqlite_api, key))
         metadata = reply.pop("metadata")
         assert reply == {"key": key, "value": arm, "variant": arm, "reason": reason}
-        assert all(isinstance(value, bool | int | float) for value in metadata.values())
+        assert all(isinstance(value, bool | int | float | str) for value in metadata.values())
         assert metadata["enrolled"] is metadata["logged"] is (reason == "SPLIT")
+
+
+def test_the_context_is_matched_and_its_own_fields_cost_no_arm(sqlite_api):
+    key = make_experiment(sqlite_api, audience={"app.os": "tv", "targetingKey": {"$ne": "bot"}})
+    own = {
+        "app": {"os": "tv"},
+        "segments": ["beta"],
+        "log": "debug",
+        "started_at": 5,
+        "attributes": 1,
+        "cluster_id": None,
+    }
+    assert ok(evaluate(sqlite_api, key, **own))["metadata"]["logged"]
+    for context in ({}, own | {"targetingKey": "bot"}):
+        assert ok(evaluate(sqlite_api, key, **context))["metadata"]["reason"] == "outside_audience"
+
+
+def test_openfeatures_javascript_providers(sqlite_server, sqlite_api):
+    folder = Path(__file__).with_name("js")
+    if not (folder / "node_modules").is_dir():
+        missing(f"run `npm install --no-package-lock` in {folder}")
+    keys = [make_experiment(sqlite_api, configs=CONFIGS, audience={"os": "tv"}) for _ in range(3)]
+    ok(sqlite_api.put(f"/v1/experiments/{keys[1]}/overrides", json={"clusters": {"session-1": "low"}}))
+    ok(sqlite_api.post(f"/v1/experiments/{keys[2]}/pause"))
+    (unit,) = assign(sqlite_api, keys[0], "session-1", ["video-1"], attributes={"os": "tv"})["assignments"]
+    given = {"url": sqlite_server.url, "key": make_key(sqlite_api, "assign")["key"], "flags": keys}
+    given["context"] = CONTEXT | {"os": "tv", "segments": ["beta"]}
+    wanted = [
+        [unit["arm"], "SPLIT", "assigned", unit.get("config", {})],
+        ["low", "TARGETING_MATCH", "override", CONFIGS["low"]],
+        ["control", "STATIC", "paused", {}],
+    ]
+    assert json.loads(run("node", "evaluate.js", cwd=folder, input=json.dumps(given))) == {
+        "server": wanted,
+        "web": wanted,
+    }
+
+
+def test_the_bulk_call_takes_hints_for_caches_and_leaves_out_archived_keys(sqlite_api):
+    key = make_experiment(sqlite_api)
+
+    def flags():
+        hints = {"flagConfigEtag": '"abc"', "flagConfigLastModified": 1767225600}
+        return {
+            flag["key"]
+            for flag in ok(sqlite_api.post(FLAGS, params=hints, json={"context": CONTEXT}))["flags"]
+        }
+
+    assert {key, f"{key}:config"} <= flags()
+    for step in ("stop", "archive"):
+        ok(sqlite_api.post(f"/v1/experiments/{key}/{step}"))
+    assert ok(evaluate(sqlite_api, key))["value"] == "control"
+    assert key not in flags()
 
 
 def test_a_single_flag_logs_its_exposure_unless_told_not_to(api):

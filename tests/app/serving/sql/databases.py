@@ -11,16 +11,18 @@ class Warehouse:
     def __init__(self, dialect, connection):
         self.dialect, self.connection = dialect, connection
 
-    def load(self, pairs):
-        """Make the table `units`."""
+    def load(self, rows):
+        """Make the table `units`, from pairs of ids, which the time of the cluster's start may follow."""
+        rows = [(*row, None)[:3] for row in rows]
+        self.connection.execute("CREATE TABLE units (cluster_id text, unit_id text, started_at timestamptz)")
         if self.dialect == "duckdb":
-            ids = pa.table(list(zip(*pairs, strict=True)), names=["cluster_id", "unit_id"])
-            self.connection.from_arrow(ids).create("units")
+            self.connection.from_arrow(
+                pa.table(list(zip(*rows, strict=True)), names=list("abc"))
+            ).insert_into("units")
             return
-        self.connection.execute("CREATE TABLE units (cluster_id text, unit_id text)")
         with self.connection.cursor().copy("COPY units FROM STDIN") as copy:
-            for pair in pairs:
-                copy.write_row(pair)
+            for row in rows:
+                copy.write_row(row)
 
     def assignments(self, query):
         """(enrolled, library_row, arm, probability) by (cluster_id, unit_id)."""

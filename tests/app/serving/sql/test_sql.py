@@ -1,6 +1,8 @@
 from hashlib import sha256
 from types import SimpleNamespace
 
+import duckdb
+import psycopg
 import pytest
 
 from app.serving.sql.recipe import SqlQuery, write_query
@@ -8,6 +10,8 @@ from mixwell.method.design.recipe import draw
 from tests.app.serving.sql.databases import open_warehouse
 from tests.clients.stub import VECTORS
 from tests.support.api import assign, make_design, make_experiment, make_key, ok, refused
+
+PLAIN = {"audience": None, "rounds": (), "overrides": {}, "serve_where": ()}
 
 
 @pytest.fixture(params=["duckdb", "postgresql"])
@@ -17,7 +21,9 @@ def warehouse(request):
 
 
 def query_for(warehouse, **changes):
-    return write_query(SimpleNamespace(**VECTORS["snapshot"] | changes), SqlQuery(dialect=warehouse.dialect))
+    return write_query(
+        SimpleNamespace(**PLAIN | VECTORS["snapshot"] | changes), SqlQuery(dialect=warehouse.dialect)
+    )
 
 
 def fetch(api, key, **params):
@@ -52,6 +58,40 @@ def test_a_null_id_keeps_its_row_and_gets_no_arm(warehouse):
     warehouse.load([(None, "u"), ("c", None), ("c", "u")])
     found = warehouse.assignments(query_for(warehouse, slices=[[0, 2**32]]))
     assert [found[ids][2:] for ids in ((None, "u"), ("c", None))] == [(None, None)] * 2
+
+
+def test_ids_stored_as_floats_or_decimals_give_the_right_arms_or_an_error(warehouse):
+    def arms_of(value, kind):
+        warehouse.connection.execute("DROP TABLE IF EXISTS units")
+        warehouse.connection.execute(
+            f"CREATE TABLE units AS SELECT CAST({value} AS {kind}) AS cluster_id, "
+            "n::float8 AS unit_id FROM generate_series(-9, 9) AS t(n)"
+        )
+        return warehouse.assignments(query_for(warehouse, slices=[[0, 2**32]]))
+
+    for number, kind in [
+        (42, "real"),
+        (10**15 - 1, "float8"),
+        (420, "numeric(9, 2)"),
+        (10**30 + 1, "numeric(38, 0)"),
+        ("NULL", "float8"),
+    ]:
+        assert arms_of(number, kind) == arms_of(number, "text")
+    assert {cluster for cluster, _ in arms_of("'42.0'", "text")} == {"42.0"}
+    for number, kind in [
+        (2**24 + 1, "real"),
+        (2**53 + 1, "float8"),
+        (42.5, "float8"),
+        (42.5, "numeric(9, 2)"),
+        ("'NaN'", "float8"),
+    ]:
+        with pytest.raises((duckdb.Error, psycopg.Error), match="Store ids as text"):
+            arms_of(number, kind)
+
+
+def test_the_query_says_what_it_leaves_out(warehouse):
+    assert "leaves out the audience" in query_for(warehouse, audience={"a": 1})
+    assert "leaves out serve_where" in query_for(warehouse, status="stopped", serve_where=[{"when": {}}])
 
 
 def test_names_stay_text_and_integers_mean_their_digits(warehouse, sqlite_api):
