@@ -1,7 +1,8 @@
 """The Python client beside GrowthBook's Python SDK, per unit, on the same ids.
 
 GrowthBook is given one long-lived instance, which is quicker than the instance per request that its
-README shows. It randomizes one id, so a unit's is its cluster's and its own joined, made beforehand.
+README shows. It randomizes one id, so a unit's is its cluster's and its own joined, made beforehand. With an
+audience, both get the same condition and attributes, which every cluster meets and whose values vary.
 """
 
 import asyncio
@@ -10,6 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from importlib.metadata import version
 from typing import Any
@@ -25,74 +27,91 @@ UNITS_PER_CLUSTER = 10
 SALT = "0f1e2d3c4b5a69788796a5b4c3d2e1f0"
 # A feature with one experiment rule, and the hash version that GrowthBook's README recommends.
 RULE = {"key": "bitrate", "variations": ARMS, "weights": [0.34, 0.33, 0.33], "hashVersion": 2}
-FEATURES = {"bitrate": {"defaultValue": "control", "rules": [RULE]}}
+AUDIENCE = {"device": {"$in": ["tv", "console"]}, "app.version": {"$vgte": "4.2.0"}, "age": {"$gte": 18}}
 
-Sessions = list[tuple[str, list[str]]]
-Contender = Callable[[Sessions], float]  # CPU seconds to assign them all
+Sessions = list[tuple[str, list[str], dict[str, Any] | None]]  # the cluster, its units and its attributes
+Condition = dict[str, Any] | None
 
 
 def run(quick: bool) -> Iterable[Figure]:
-    sessions = [
+    units, rounds = (2_000, 3) if quick else (20_000, 9)
+    yield from _race("No audience", _sessions(units, UNITS_PER_CLUSTER, False), None, rounds, 10)
+    yield from _race("An audience", _sessions(units, UNITS_PER_CLUSTER, True), AUDIENCE, rounds, 10)
+    yield from _race("An audience, one unit a call", _sessions(units // 4, 1, True), AUDIENCE, rounds, None)
+
+
+def _sessions(units: int, size: int, described: bool) -> Sessions:
+    def attributes(n: int) -> dict[str, Any]:
+        version = f"{5 + n % 3}.{n % 20}.0"
+        return {"device": ("tv", "console")[n % 2], "app": {"version": version}, "age": 18 + n % 60}
+
+    return [
         (
             f"session-{cluster:08d}",
-            [f"video-{cluster * unit % 99991:05d}" for unit in range(1, UNITS_PER_CLUSTER + 1)],
+            [f"video-{cluster * unit % 99991:05d}" for unit in range(1, size + 1)],
+            attributes(cluster) if described else None,
         )
-        for cluster in range(1, 201 if quick else 2001)
+        for cluster in range(1, units // size + 1)
     ]
-    with _sink() as url:
-        contenders: dict[str, Contender] = {
-            "Mixwell, not logging": lambda work: _mixwell(work, url, log=False),
-            "Mixwell, buffering exposures": lambda work: _mixwell(work, url, log=True),
-            "Mixwell, buffering and sending them": lambda work: _mixwell(work, url, log=True, send=True),
-            "GrowthBook feature": lambda work: _growthbook(work, inline=False, track=False),
-            "GrowthBook inline experiment": lambda work: _growthbook(work, inline=True, track=False),
-            "GrowthBook inline experiment, older hash": lambda work: _growthbook(
-                work, True, False, hashing=1
-            ),
-            "GrowthBook async client": lambda work: asyncio.run(_growthbook_async(work)),
-            "GrowthBook feature, tracking": lambda work: _growthbook(work, inline=False, track=True),
-            "GrowthBook inline experiment, tracking": lambda work: _growthbook(work, inline=True, track=True),
+
+
+def _race(
+    case: str, sessions: Sessions, audience: Condition, rounds: int, target: float | None
+) -> Iterator[Figure]:
+    with _sink(audience) as url:
+        ours, theirs = partial(_mixwell, sessions, url), partial(_growthbook, sessions, audience)
+        contenders: dict[str, Callable[[], float]] = {  # each gives the CPU seconds that it took
+            "Mixwell, not logging": partial(ours, log=False),
+            "Mixwell, buffering": partial(ours, log=True),
+            "Mixwell, buffering and sending": partial(ours, log=True, send=True),
+            "GrowthBook feature": partial(theirs, inline=False, track=False),
+            "GrowthBook inline experiment": partial(theirs, inline=True, track=False),
+            "GrowthBook inline experiment, older hash": partial(theirs, inline=True, track=False, hashing=1),
+            "GrowthBook async client": lambda: asyncio.run(_growthbook_async(sessions, audience)),
+            "GrowthBook feature, tracking": partial(theirs, inline=False, track=True),
+            "GrowthBook inline experiment, tracking": partial(theirs, inline=True, track=True),
         }
         # Rounds are interleaved, so that a busy spell on the machine falls on all alike.
-        rounds = [
-            {name: work(sessions) for name, work in contenders.items()} for _ in range(3 if quick else 9)
-        ]
-    best = {name: min(seconds[name] for seconds in rounds) for name in contenders}
-    for name, seconds in best.items():
-        yield Figure(f"{name}: µs a unit", f"{seconds / len(sessions) / UNITS_PER_CLUSTER * 1e6:.2f}")
-
-    peer = f"GrowthBook {version('growthbook')} at its quickest"
-    quickest = min(seconds for name, seconds in best.items() if name.startswith("GrowthBook"))
-    tracking = min(seconds for name, seconds in best.items() if name.endswith("tracking"))
-    buffering, sending = best["Mixwell, buffering exposures"], best["Mixwell, buffering and sending them"]
-    yield at_least(f"Speed over {peer}, neither logging", quickest / best["Mixwell, not logging"], 10)
-    yield at_least("Speed over GrowthBook, both buffering exposures", tracking / buffering, 10)
-    yield Figure(f"Speed over {peer}, only Mixwell buffering", f"{quickest / buffering:.3g}")
-    yield Figure("Speed over GrowthBook buffering, with Mixwell sending too", f"{tracking / sending:.3g}")
+        times = [{name: work() for name, work in contenders.items()} for _ in range(rounds)]
+    units = sum(len(unit_ids) for _, unit_ids, _ in sessions)
+    best = {name: min(seconds[name] for seconds in times) / units * 1e6 for name in contenders}
+    quickest = min(micros for name, micros in best.items() if name.startswith("GrowthBook"))
+    tracking = min(micros for name, micros in best.items() if name.endswith("tracking"))
+    for work, peer in (
+        ("not logging", quickest),
+        ("buffering", tracking),
+        ("buffering and sending", tracking),
+    ):
+        micros = best[f"Mixwell, {work}"]
+        what = f"{case}, {work}: {micros:.2f} µs a unit, GrowthBook {version('growthbook')} {peer:.1f}; speed"
+        aimed = target is not None and not work.endswith("sending")
+        yield at_least(what, peer / micros, target or 0) if aimed else Figure(what, f"{peer / micros:.3g}")
 
 
 def _mixwell(sessions: Sessions, url: str, log: bool, send: bool = False) -> float:
     batch_size = 5_000 if send else 100_000
     with Client(url, "key", "bitrate", batch_size=batch_size, flush_interval=60, wait=30) as client:
         started = time.process_time()
-        for cluster, units in sessions:
-            assignments = client.assign(cluster, units, log=log)
+        for cluster, units, attributes in sessions:
+            assignments = client.assign(cluster, units, attributes=attributes, log=log)
         if send:
             client.flush()
         seconds = time.process_time() - started
-    if not assignments[0].enrolled or client.stats.sent != log * len(sessions) * UNITS_PER_CLUSTER:
+    if not assignments[0].enrolled or client.stats.sent != log * len(sessions) * len(units):
         raise RuntimeError(f"The client did not do the work that was timed: {client.stats}")
     return seconds
 
 
-def _growthbook(sessions: Sessions, inline: bool, track: bool, hashing: int = 2) -> float:
+def _growthbook(
+    sessions: Sessions, audience: Condition, inline: bool, track: bool, hashing: int = 2
+) -> float:
     tracked = []
 
     def keep(experiment: Any, result: Any, user_context: Any) -> None:
         tracked.append(result)
 
-    book = GrowthBook(features=FEATURES, on_experiment_viewed=keep if track else None)
-    experiment, users = Experiment(**{**RULE, "hashVersion": hashing}), _users(sessions)
+    book = GrowthBook(features=_features(audience), on_experiment_viewed=keep if track else None)
+    experiment, users = Experiment(**{**RULE, "hashVersion": hashing}, condition=audience), _users(sessions)
     started = time.process_time()
     for attributes in users:
         book.set_attributes(attributes)
@@ -104,10 +123,10 @@ def _growthbook(sessions: Sessions, inline: bool, track: bool, hashing: int = 2)
     return seconds
 
 
-async def _growthbook_async(sessions: Sessions) -> float:
+async def _growthbook_async(sessions: Sessions, audience: Condition) -> float:
     client = GrowthBookClient(Options())
-    await client.set_features(FEATURES)
-    experiment, users = Experiment(**RULE), _users(sessions)
+    await client.set_features(_features(audience))
+    experiment, users = Experiment(**RULE, condition=audience), _users(sessions)
     started = time.process_time()
     for attributes in users:
         result = await client.run(experiment, UserContext(attributes=attributes))
@@ -118,15 +137,22 @@ async def _growthbook_async(sessions: Sessions) -> float:
     return seconds
 
 
-def _users(sessions: Sessions) -> list[dict[str, str]]:
-    return [{"id": f"{cluster}:{unit}"} for cluster, units in sessions for unit in units]
+def _features(audience: Condition) -> dict[str, Any]:
+    return {"bitrate": {"defaultValue": "control", "rules": [{**RULE, "condition": audience}]}}
 
 
-def _snapshot() -> dict[str, object]:
+def _users(sessions: Sessions) -> list[dict[str, Any]]:
+    return [
+        {"id": f"{cluster}:{unit}", **(given or {})} for cluster, units, given in sessions for unit in units
+    ]
+
+
+def _snapshot(audience: Condition) -> dict[str, object]:
     """Just short of all traffic, so that the client must hash for enrolment too."""
     library = build_library(DesignSpec((1, 1, 1), (0.6,)))
     return {
-        "recipe": 1,
+        "recipe": 2 if audience else 1,
+        "audience": audience,
         "key": "bitrate",
         "revision": 1,
         "status": "running",
@@ -142,9 +168,9 @@ def _snapshot() -> dict[str, object]:
 
 
 @contextmanager
-def _sink() -> Iterator[str]:
+def _sink(audience: Condition) -> Iterator[str]:
     """A server that gives the snapshot and discards exposures: what is timed is the client's work."""
-    snapshot = json.dumps(_snapshot()).encode()
+    snapshot = json.dumps(_snapshot(audience)).encode()
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self) -> None:

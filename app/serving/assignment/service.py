@@ -35,9 +35,9 @@ class Assigner:
         (drawn,), logged, unusable = await self.draw(snapshot, (request,), request.log)
         reply = {
             "enrolled": drawn.row is not None,
-            "reason": drawn.reason,
             "logged": logged,
             "revision": snapshot.revision,
+            "reason": drawn.reason,
             "assignments": _assignments(snapshot, request.unit_ids, drawn),
         }
         return _encode(reply, unusable)
