@@ -13,6 +13,7 @@ from benchmarks.postgres import find_programs, private_postgres
 
 pytest.register_assert_rewrite("tests.support")
 
+from tests.support.forked import ForkedCommand  # noqa: E402
 from tests.support.needs import missing  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -25,6 +26,13 @@ for name in [
 for name in [name for name in os.environ if name.lower() in ("http_proxy", "https_proxy", "no_proxy")]:
     del os.environ[name]  # the tests call only loopback
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts compiles every module
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _fork_servers():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("app.cli.launch.start_command", ForkedCommand)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -47,12 +47,8 @@ def launch(
         "MIXWELL_ADMIN_KEY": secrets.token_urlsafe(24),
         **(env or {}),
     }
-    command = [sys.executable, "-P", "-m", "app", "serve", "--port", "0", *args]
     log = data_dir / f"server-{secrets.token_hex(4)}.log"
-    with log.open("wb") as output:
-        process = subprocess.Popen(
-            command, env=variables, stdin=subprocess.DEVNULL, stdout=output, stderr=output
-        )
+    process = start_command(["serve", "--port", "0", *args], variables, log)
     try:
         yield Server(
             _wait_until_ready(process, log, pool), variables["MIXWELL_ADMIN_KEY"], data_dir, log, process
@@ -65,6 +61,12 @@ def launch(
         process.wait()
 
 
+def start_command(args: Sequence[str], env: Mapping[str, str], log: Path) -> subprocess.Popen[bytes]:
+    command = [sys.executable, "-P", "-m", "app", *args]
+    with log.open("wb") as output:
+        return subprocess.Popen(command, env=env, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
+
+
 def _wait_until_ready(process: subprocess.Popen[bytes], log: Path, pool: bool) -> str:
     deadline = time.monotonic() + _START_SECONDS
     with httpx.Client(trust_env=False) as client:
@@ -73,5 +75,5 @@ def _wait_until_ready(process: subprocess.Popen[bytes], log: Path, pool: bool) -
                 with suppress(httpx.TransportError):
                     if client.get(f"{address[1]}/readyz", params={"strict": pool}).is_success:
                         return address[1]
-            time.sleep(0.1)
+            time.sleep(0.05)
     raise Unavailable(f"The server did not start. Its output ends:\n{log.read_text()[-3000:]}")

@@ -3,7 +3,11 @@
 import os
 import subprocess
 import sys
+import tempfile
 from contextlib import contextmanager
+from pathlib import Path
+
+from tests.support.forked import ForkedCommand
 
 COMMAND = [sys.executable, "-m", "app"]
 
@@ -13,7 +17,10 @@ def _variables(env):
 
 
 def mixwell(*args, env=None, status=0):
-    run = subprocess.run([*COMMAND, *map(str, args)], env=_variables(env), capture_output=True, text=True)
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = Path(folder, "stdout"), Path(folder, "stderr")
+        ended = ForkedCommand(args, _variables(env), *outputs).wait()
+        run = subprocess.CompletedProcess(args, ended, *(path.read_text() for path in outputs))
     assert run.returncode == status, run.stdout + run.stderr
     return run
 

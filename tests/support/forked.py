@@ -1,0 +1,65 @@
+"""Runs `mixwell` in a fork of a process that has done the imports, which take seconds at every start.
+
+It is a process of its own, with real signals, output and exit status. The pool's processes start afresh, and
+so do the servers of tests/app/test_main.py.
+"""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import threading
+from multiprocessing.connection import wait
+
+_CONTEXT = multiprocessing.get_context("forkserver")
+_CONTEXT.set_forkserver_preload(
+    [
+        "app.main",
+        "app.cli.server",
+        "app.cli.backups",
+        "mixwell.api.public.tuning",
+        "distributed",
+        "psycopg",
+        "pytest",
+    ]
+)
+_LOCK = threading.Lock()  # starting one process polls the others, and a status can be read only once
+
+
+class ForkedCommand:
+    """The part of `subprocess.Popen` that tests use. Output goes to files."""
+
+    def __init__(self, args, env, stdout, stderr=None):
+        self.args = [str(arg) for arg in args]
+        for path in filter(None, (stdout, stderr)):
+            path.touch()
+        outputs = (stdout, stderr or stdout)
+        self._process = _CONTEXT.Process(target=_run, args=(self.args, dict(env), os.getcwd(), outputs))  # noqa: PTH109
+        with _LOCK:
+            self._process.start()
+        self.pid, self.terminate, self.kill = self._process.pid, self._process.terminate, self._process.kill
+
+    def poll(self):
+        with _LOCK:
+            return self._process.exitcode
+
+    returncode = property(poll)
+
+    def wait(self, timeout=None):
+        if self.poll() is None and not wait([self._process.sentinel], timeout):
+            raise subprocess.TimeoutExpired(self.args, timeout)
+        return self.poll()
+
+
+def _run(args, env, cwd, outputs):
+    from app.cli import main
+
+    os.chdir(cwd)
+    os.environ.clear()
+    os.environ.update(env)
+    for number, path in enumerate(outputs, 1):
+        os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND), number)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    sys.stdin = os.fdopen(0)  # uvicorn passes its number to the processes that it starts
+    sys.argv = ["mixwell", *args]
+    main()
