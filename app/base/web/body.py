@@ -8,6 +8,7 @@ import zlib
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from pydantic import BaseModel
@@ -114,14 +115,15 @@ async def read_body(request: Request) -> bytes:
     return b"".join(chunks)
 
 
-async def parse_body(body: bytes) -> Any:
+async def parse_body(body: bytes, check: bool = True) -> Any:
+    parse = partial(parse_json, body, check=check)
     # Not on the threads that routes share: a large assign call must not queue behind them.
-    return parse_json(body) if len(body) <= _PARSE_INLINE_BYTES else await asyncio.to_thread(parse_json, body)
+    return parse() if len(body) <= _PARSE_INLINE_BYTES else await asyncio.to_thread(parse)
 
 
-async def read_json(request: Request) -> Any:
+async def read_json(request: Request, check: bool = True) -> Any:
     """For routes that read their own body."""
-    return await parse_body(await read_body(request))
+    return await parse_body(await read_body(request), check)
 
 
 async def sniff(request: Request, model: type[BaseModel]) -> tuple[bool, Request]:
@@ -146,11 +148,12 @@ def replay(message: Message, receive: Receive) -> Receive:
     return again
 
 
-def parse_json(body: bytes, what: str = "The body") -> Any:
-    """JSON that both databases can store: finite numbers, real text and limited depth."""
+def parse_json(body: bytes, what: str = "The body", check: bool = True) -> Any:
+    """With `check`, only JSON that both databases can store: finite numbers, real text and limited depth."""
     try:
         value = json.loads(body)  # unlike faster parsers, it keeps every digit of a long integer id
-        _check(value, [], what)
+        if check:
+            _check(value, [], what)
     except RecursionError:
         raise Invalid(f"{what} is nested past the limit of {MAX_NESTING} levels. Flatten it.") from None
     except json.JSONDecodeError as error:

@@ -17,6 +17,7 @@ from app.base.privacy import redact, sees_ids
 from app.base.roles import Principal, Role
 from app.base.runtime import Runtime
 from app.base.web.body import decompressed, parse_body, read_body
+from app.base.web.uploads import only_value, takes_a_list
 from mixwell.errors import Invalid, Unauthenticated
 
 Authenticate = Callable[[str], Awaitable[Principal]]
@@ -38,6 +39,8 @@ def bearer(headers: Headers) -> str | None:
 
 
 class Route(APIRoute):
+    checks_json = True  # a route that validates every value that it keeps may accept any JSON
+
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handler = super().get_route_handler()
         role: Role = (self.openapi_extra or {})[ROLE]
@@ -50,7 +53,9 @@ class Route(APIRoute):
             async with AsyncExitStack() as request.state.cleanup:
                 if not self.body_field and "requestBody" not in (self.openapi_extra or {}):
                     await _refuse_body(request)
-                response = await handler(await _JsonRequest.read(request) if self.body_field else request)
+                if self.body_field:
+                    request = await _JsonRequest.read(request, self.checks_json)
+                response = await handler(request)
             return response if sees_ids(request.state.principal) else await _redacted(response)
 
         return guarded
@@ -72,10 +77,12 @@ class Route(APIRoute):
             if name not in self._parameters:
                 known = ", ".join(sorted(self._parameters)) or "none"
                 raise Invalid(f"{name[:64]} is not a known parameter. This call takes: {known}.", name[:64])
+            if not takes_a_list(self._parameters[name]):
+                only_value(name, request.query_params.getlist(name))
 
     @cached_property
-    def _parameters(self) -> frozenset[str]:
-        return frozenset(_query_names(self.dependant))
+    def _parameters(self) -> dict[str, Any]:
+        return dict(_query_types(self.dependant))
 
 
 async def _redacted(response: Response) -> Response:
@@ -95,15 +102,15 @@ async def _refuse_body(request: Request) -> None:
         raise Invalid("This call takes no body, so none of its fields would apply. Remove it.")
 
 
-def _query_names(dependant: Dependant) -> Iterator[str]:
+def _query_types(dependant: Dependant) -> Iterator[tuple[str, Any]]:
     for parameter in dependant.query_params:
         kind = parameter.field_info.annotation
         if isinstance(kind, type) and issubclass(kind, BaseModel):
-            yield from (field.alias or name for name, field in kind.model_fields.items())
+            yield from ((field.alias or name, field.annotation) for name, field in kind.model_fields.items())
         else:
-            yield parameter.alias
+            yield parameter.alias, kind
     for inner in dependant.dependencies:
-        yield from _query_names(inner)
+        yield from _query_types(inner)
 
 
 class _JsonRequest(Request):
@@ -113,11 +120,11 @@ class _JsonRequest(Request):
     value: Any
 
     @classmethod
-    async def read(cls, request: Request) -> "_JsonRequest":
+    async def read(cls, request: Request, check: bool) -> "_JsonRequest":
         others = [header for header in request.scope["headers"] if header[0] != b"content-type"]
         parsed = cls({**request.scope, "headers": [*others, (b"content-type", b"application/json")]})
         parsed.raw = await read_body(request)
-        parsed.value = await parse_body(parsed.raw) if parsed.raw else None
+        parsed.value = await parse_body(parsed.raw, check) if parsed.raw else None
         return parsed
 
     async def body(self) -> bytes:

@@ -1,11 +1,12 @@
 """Files sent as the raw body or in a form, streamed to disk."""
 
 from pathlib import Path
-from typing import IO, Any, get_origin
+from typing import IO, Any, get_args, get_origin
 
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 from starlette.concurrency import run_in_threadpool
+from starlette.datastructures import ImmutableMultiDict
 from starlette.requests import Request
 
 from app.base.web.body import limited
@@ -22,7 +23,7 @@ FILE_CONTENT: dict[str, Any] = {
 _MAX_FIELD_BYTES = 64 * 1024
 
 
-async def save_upload(request: Request, target: Path) -> tuple[str | None, dict[str, str]]:
+async def save_upload(request: Request, target: Path) -> tuple[str | None, ImmutableMultiDict[str, str]]:
     """Write the uploaded file to `target`. Returns its name, and the form's other fields, if it had any."""
     limit = request.app.state.runtime.settings.max_upload_bytes
     chunks = limited(
@@ -33,7 +34,7 @@ async def save_upload(request: Request, target: Path) -> tuple[str | None, dict[
         if kind.lower() != b"multipart/form-data":
             async for chunk in chunks:
                 await run_in_threadpool(file.write, chunk)
-            return None, {}
+            return None, ImmutableMultiDict()
         try:
             form = _MultipartUpload(file, options.get(b"boundary", b""))
             async for chunk in chunks:
@@ -47,10 +48,22 @@ async def receive_file(request: Request, target: Path, options: M) -> tuple[str 
     """Save the file. Returns its name, and the options with a form's fields added; the address's win."""
     filename, fields = await save_upload(request, target)
     model = type(options)
-    lists = {name for name, field in model.model_fields.items() if get_origin(field.annotation) is list}
-    in_form = {name: [value] if name in lists else value for name, value in fields.items() if value}
+    lists = {name for name, field in model.model_fields.items() if takes_a_list(field.annotation)}
+    sent = {name: values for name in fields if (values := [value for value in fields.getlist(name) if value])}
+    in_form = {name: values if name in lists else only_value(name, values) for name, values in sent.items()}
     in_address = {name: value for name, value in options if name in request.query_params}
     return filename, validate(model, in_form | in_address)
+
+
+def takes_a_list(annotation: Any) -> bool:
+    return get_origin(annotation) is list or any(map(takes_a_list, get_args(annotation)))
+
+
+def only_value(name: str, values: list[str]) -> str:
+    """The value of an option that takes one. Keeping the last of several would drop the others silently."""
+    if len(set(values)) > 1:
+        raise Invalid(f"{name[:64]} is given {len(values)} times, and takes one value. Keep one.", name[:64])
+    return values[0]
 
 
 class _MultipartUpload:
@@ -59,7 +72,7 @@ class _MultipartUpload:
     def __init__(self, file: IO[bytes], boundary: bytes) -> None:
         self._file = file
         self._headers = bytearray()
-        self._fields: dict[str, bytearray] = {}
+        self._fields: list[tuple[str, bytearray]] = []
         self._field: bytearray | None = None
         self._filename: str | None = None
         self._buffered = 0
@@ -77,14 +90,13 @@ class _MultipartUpload:
             },
         )
 
-    def result(self) -> tuple[str | None, dict[str, str]]:
+    def result(self) -> tuple[str | None, ImmutableMultiDict[str, str]]:
         if not self._ended:
             raise Invalid("The form ends early, so the file may be cut short. Send it again.", "file")
         if self._filename is None:
             raise Invalid("The form holds no file. Send it in a field named file.", "file")
-        return _text(self._filename.encode()) or None, {
-            name: _text(raw) for name, raw in self._fields.items()
-        }
+        fields = ImmutableMultiDict([(name, _text(raw)) for name, raw in self._fields])
+        return _text(self._filename.encode()) or None, fields
 
     def _begin(self) -> None:
         prefix = b"content-disposition"
@@ -92,7 +104,8 @@ class _MultipartUpload:
         _, options = parse_options_header(next(lines, prefix)[len(prefix) :])
         name = _text(options.get(b"name", b""))
         if b"filename" not in options and name != "file":
-            self._field = self._fields[name] = bytearray()
+            self._field = bytearray()
+            self._fields.append((name, self._field))
         elif self._filename is None:
             self._field, self._filename = None, _text(options.get(b"filename", b""))
         else:

@@ -24,7 +24,7 @@ def allowed(method, path):
         return EVERYONE - {"read"}
     if events and method == "post":
         return EVERYONE - {"read"}
-    if method == "get" and not events:
+    if method == "get" and not events and not path.endswith("/steps"):
         return EVERYONE - {"assign"}
     return {"analyst", "admin"}
 

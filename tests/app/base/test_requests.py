@@ -166,3 +166,13 @@ def test_a_gzipped_body_means_what_the_plain_one_does(sqlite_api):
     refused(post("/v1/datasets", ROWS.encode(), lambda raw: gzip.compress(raw)[:-9]), 422, "cut short")
     refused(post(f"{path}/assign", call, lambda raw: gzip.compress(raw)[:20] + raw), 422, "damaged")
     refused(sqlite_api.post("/v1/designs", content=b"?", headers={"Content-Encoding": "br"}), 422, "gzip")
+
+
+def test_no_repeated_option_is_dropped(sqlite_api):
+    def upload(**options):
+        rows = "city,day,arm,y\n" + "".join(f"c{n % 3},d{n % 4},{n % 2},{n}\n" for n in range(24))
+        return sqlite_api.post("/v1/datasets", files={"file": rows}, **options)
+
+    for place in ("params", "data"):
+        assert ok(upload(**{place: {"cluster": ["city", "day"], "arm": ["arm"] * 2}}), 201)["clusters"] == 12
+        refused(upload(**{place: {"cluster": "city", "arm": ["arm", "day"]}}), 422, "arm is given 2 times")
