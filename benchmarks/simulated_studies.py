@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from mixwell.method.arrays import Floats, Ints
-from mixwell.method.decision.adaptive.simulate import spread_units
+from mixwell.method.decision.adaptive.simulate import draw_sizes, spread_units
 from mixwell.method.estimation.cells import Cells, Measure
 from mixwell.method.tuning.plan import Sizes
 
@@ -43,15 +43,6 @@ def convex(effects: Floats, rng: np.random.Generator) -> Floats:
     return -effects
 
 
-@cache
-def _cumulative() -> Floats:
-    return np.cumsum(SIZES.chances)[:-1]
-
-
-def draw_sizes(count: int, rng: np.random.Generator) -> Ints:
-    return np.asarray(SIZES.values[np.searchsorted(_cumulative(), rng.random(count), "right")])
-
-
 @dataclass(frozen=True)
 class SkewedTraffic:
     """Skewed sizes, outcomes with a skewness near 3, and a mean that drifts by twice the least gain.
@@ -68,7 +59,7 @@ class SkewedTraffic:
 
     def __call__(self, chosen: Ints, before: int, rng: np.random.Generator) -> Cells:
         count, arms = len(chosen), len(self.effects)
-        sizes = draw_sizes(count, rng)
+        sizes = draw_sizes(SIZES, count, rng)
         cluster, arm, n = spread_units(chosen, sizes, arms, rng)
         mixing = (1 - (n / sizes[cluster]) ** self.power) / mean_mixing(arms, self.power)
         drift = 2 * np.sin(self.phase + (before + cluster) / 1000)

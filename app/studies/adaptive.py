@@ -15,13 +15,14 @@ from pydantic import BaseModel, TypeAdapter
 from sqlalchemy import Connection, insert, select
 
 from app.analysis.datasets.sources import open_source
+from app.analysis.guardrails.alerts import AlertType, raise_once
 from app.base.db.columns import now
 from app.base.db.engine import Database
 from app.base.jobs import service as jobs
 from app.base.jobs.driver import JobContext
 from app.base.roles import Principal
 from app.base.runtime import Runtime
-from app.base.webhooks.service import EventType, emit
+from app.base.webhooks.service import emit
 from app.experiments import rounds
 from app.experiments import service as experiments
 from app.studies import order, phases, standings, store, view
@@ -238,8 +239,10 @@ def _plan_round(conn: Connection, runtime: Runtime, state: StudyState, shares: F
 def _report_dropped(conn: Connection, state: StudyState, arm: str, why: str) -> None:
     sentence = f"The study {state.key!r} dropped {arm!r}. {standings.why_dropped(why)}"
     store.add_event(conn, state.key, ITSELF, "dropped", sentence)
-    kind: EventType = "guardrail.breached" if why.startswith("guardrail:") else "check.failed"
-    emit(conn, kind, sentence, {"study": state.key, "arm": arm})
+    check, _, metric = why.partition(":")
+    kind: AlertType = "guardrail.breached" if check == "guardrail" else "check.failed"
+    experiment, details = experiments.get(conn, state.key), {"study": state.key}
+    raise_once(conn, experiment, kind, f"dropped {arm}", sentence, metric or None, arm, details=details)
 
 
 def _answer(step: policy.Step) -> dict[str, Any]:

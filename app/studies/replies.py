@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from app.analysis.guardrails.alerts import Alert
 from app.experiments.schemas import Configs, ServeWhere, Terms
 from app.studies.schemas import Estimator, Mode, PhaseName, StudyRule
 from mixwell.api.schema import Reply
@@ -211,4 +212,5 @@ class Study(StudySummary):
     screening: Decision | None = Field(description="The main run's decision.")
     validation: ValidationPlan | None
     notices: list[Notice]
+    alerts: list[Alert] = Field(description="Broken guardrails and failed checks, of every phase.")
     history: list[StudyEvent]

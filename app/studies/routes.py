@@ -15,12 +15,14 @@ from app.studies.schemas import (
     PhaseRequest,
     RuleRequest,
     ShipRequest,
+    StoredPlanRequest,
     StudyRequest,
     TuneRequest,
     ValidationPlanRequest,
     ValidationRequest,
 )
 from app.studies.tasks import HANDLERS
+from mixwell.api.plan import StudyPlan
 
 __all__ = ["HANDLERS", "background", "router"]
 
@@ -36,6 +38,12 @@ def background(runtime: Runtime) -> Periodic:
 def create_study(body: StudyRequest, runtime: UseRuntime, caller: Caller) -> Study:
     """Reserves separate traffic for each phase. The key serves control until the study starts."""
     return service.create(runtime, caller, body)
+
+
+@router.post("/studies/plan", openapi_extra=allow("analyst"))
+def plan_study(body: StoredPlanRequest, runtime: UseRuntime) -> StudyPlan:
+    """The traffic and the days of an adaptive study, a staged one and a plain test. It takes some seconds."""
+    return service.plan(runtime, body)
 
 
 @router.get("/studies", openapi_extra=allow("read"))

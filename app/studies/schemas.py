@@ -7,6 +7,7 @@ from pydantic import Field, TypeAdapter, field_validator, model_validator
 from app.experiments.schemas import Condition, Configs, ExperimentDetails, LiveGuardrail, Terms
 from mixwell.api.design import Arms, Correlations, Weights
 from mixwell.api.goals import MAX_GUARDRAILS, GoalRequest
+from mixwell.api.plan import StudyPlanRequest
 from mixwell.api.power import Level, Power
 from mixwell.api.schema import Fraction, Id, Key, Number, Request, Seed, example
 from mixwell.api.tuning_schemas import TuningOptions
@@ -245,3 +246,10 @@ class ShipRequest(Request):
         default=False,
         description="Serve each value of the rule's segment its own winner, and `arm` elsewhere.",
     )
+
+
+class StoredPlanRequest(StudyPlanRequest):
+    analysis_id: Id | None = Field(
+        default=None, description="A finished analysis, which gives the noise, the sizes and the baseline."
+    )
+    metric: Id | None = Field(default=None, description="Its metric, if it has several.")

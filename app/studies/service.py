@@ -3,6 +3,7 @@
 from sqlalchemy import Connection
 
 from app.analysis.metrics import service as metrics
+from app.analysis.tunings.service import finished_analysis
 from app.base.db.columns import now
 from app.base.jobs import service as jobs
 from app.base.roles import Principal
@@ -15,7 +16,7 @@ from app.experiments.schemas import MAX_SERVE_WHERE, ExperimentChange, Experimen
 from app.studies import adaptive, order, phases, store
 from app.studies.adaptive import advance, start
 from app.studies.replies import Decision, Study
-from app.studies.schemas import RuleRequest, ShipRequest, StudyRequest, StudyRule
+from app.studies.schemas import RuleRequest, ShipRequest, StoredPlanRequest, StudyRequest, StudyRule
 from app.studies.staged import (
     DECISION,
     TUNING,
@@ -30,6 +31,7 @@ from app.studies.store import TITLES, PhaseRecord, StudyRecord, StudyState
 from app.studies.view import read
 from app.studies.wording import describe_rule
 from mixwell.api.design import DesignRequest, number_groups
+from mixwell.api.plan import StudyPlan, plan_study
 from mixwell.data.files.names import listed, quote_value
 from mixwell.errors import Conflict, Invalid, Option, Remedy
 
@@ -41,6 +43,7 @@ __all__ = [
     "create",
     "decide",
     "delete",
+    "plan",
     "plan_validation",
     "set_rule",
     "ship",
@@ -51,6 +54,17 @@ __all__ = [
     "stop",
     "tune",
 ]
+
+
+def plan(runtime: Runtime, request: StoredPlanRequest) -> StudyPlan:
+    """It waits a few seconds, while a worker simulates."""
+    past, metric = None, None
+    if request.analysis_id is not None:
+        with runtime.db.read() as conn:
+            past, metric = finished_analysis(conn, request.analysis_id, "analysis_id")[1], request.metric
+    elif request.metric is not None:
+        raise Invalid("metric is one of an analysis.", "metric", Remedy("Give {}.", Option("analysis_id")))
+    return runtime.pool.call(plan_study, request, past, metric)
 
 
 def create(runtime: Runtime, caller: Principal, request: StudyRequest) -> Study:

@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy import Connection, Row, select
 
 from app.analysis.datasets.sources import outline
+from app.analysis.guardrails.alerts import alerts_of
 from app.base.db.columns import now
 from app.base.db.paging import Page, Paging, page
 from app.base.runtime import Runtime
@@ -68,6 +69,12 @@ def get(conn: Connection, key: str) -> Study:
         screening=record.decisions.get("main"),
         validation=record.validation,
         notices=list(_notices(conn, state)),
+        alerts=[
+            alert
+            for phase in shown.values()
+            if phase.experiment
+            for alert in alerts_of(conn, experiments.get(conn, phase.experiment).id)
+        ],
         history=store.history(conn, key),
     )
 

@@ -1,7 +1,7 @@
 """Beliefs about the arms' rollout effects. They steer traffic and say when to stop, but prove nothing.
 
 Effects are in units of the least gain worth finding, and normal about zero before any data. The screening
-round measures each effect plus a spillover bias, whose size is itself unknown.
+round may show them enlarged, hidden or reversed, and with a bias for each arm. Later rounds tell which.
 """
 
 from functools import cache
@@ -11,9 +11,12 @@ from numpy.typing import NDArray
 
 from mixwell.method.decision.adaptive.evidence import MetricEvidence
 
-EFFECT_SD = 0.75
-BIAS_SDS = np.array([0.15, 0.5, 1.5, 4.0])
-BIAS_CHANCES = np.array([0.3, 0.35, 0.25, 0.1])
+EFFECT_SD = 0.72
+# What mixed clusters may show: a multiple of the rollout effect, plus a bias for each arm with this standard
+# deviation. The last column is the chance of each kind before any data.
+KINDS = np.array(
+    [[1.1, 0.15, 0.29], [1.1, 0.5, 0.335], [1, 1.5, 0.24], [1, 4, 0.1], [0, 0.4, 0.02], [-1, 0.4, 0.015]]
+)
 DRAWS = 2000
 
 
@@ -35,10 +38,11 @@ def draw_effects(metric: MetricEvidence, unit: float, use_mixed: bool, stream: i
         # The round has a level of its own, so only its arms' differences from their mean count.
         centring = np.diag(seen) - np.outer(seen, seen) / seen.sum()
         apart = np.where(seen, metric.mixed - metric.mixed[seen].mean(), 0) / unit
-        noise = (metric.mixed_se / unit) ** 2 + BIAS_SDS**2
-        precision = precision + centring[1:, 1:] / noise[:, None, None]
-        score = score + apart[1:] / noise[:, None]
-        evidence = np.log(BIAS_CHANCES) - (apart @ apart / noise + (seen.sum() - 1) * np.log(noise)) / 2
+        multiple, bias, prior = KINDS.T
+        noise = (metric.mixed_se / unit) ** 2 + bias**2
+        precision = precision + centring[1:, 1:] * (multiple**2 / noise)[:, None, None]
+        score = score + apart[1:] * (multiple / noise)[:, None]
+        evidence = np.log(prior) - (apart @ apart / noise + (seen.sum() - 1) * np.log(noise)) / 2
     roots = np.linalg.inv(np.linalg.cholesky(precision))
     whitened = (roots @ score[..., None])[..., 0]
     evidence = evidence + (whitened**2).sum(axis=1) / 2 + np.log(np.einsum("sii->si", roots)).sum(axis=1)

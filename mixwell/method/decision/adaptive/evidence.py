@@ -14,6 +14,9 @@ from mixwell.method.arrays import Floats
 from mixwell.method.decision.adaptive.sums import RatioSums, RoundSums
 
 _TINY = 1e-300
+# The e-value averages over effects that are normal about the stated one with this spread, and above zero.
+_SPREAD = 0.5
+_LOG_NORM = float(0.5 / _SPREAD**2 + log_ndtr(1 / _SPREAD))
 
 
 class _Stored:
@@ -55,6 +58,7 @@ class ArmCounts(_Stored):
     """The settled clusters, and the checks on them as z statistics of each arm against control."""
 
     total: float  # of all rounds
+    screened: float  # of the screening round
     clusters: Floats  # (K,) the arm's cluster-uniform clusters, or control's in its rounds if they are fewer
     weight: Floats  # (K,) Σ J π π₀ / (π + π₀) over the rounds: the comparison's worth in clusters
     sample_ratio: Floats  # (K,)
@@ -87,6 +91,7 @@ def pool_rounds(sums: RoundSums, shares: Floats, centres: Mapping[str, float]) -
     missing = [_z(found, counts) for found in sums.missing.values() if found.uniform[1].any()]
     arms = ArmCounts(
         total=float(per_round.sum() + sums.screened),
+        screened=float(sums.screened),
         clusters=np.minimum(counts[:, 1:].sum(axis=0), counts[:, 0] @ (own > 0)).astype(np.float64),
         weight=(per_round * shares[:, 0]) @ own,
         sample_ratio=_divide(excess, np.sqrt((own * (1 - own) * pairs).sum(axis=0))),
@@ -101,8 +106,8 @@ def pool_rounds(sums: RoundSums, shares: Floats, centres: Mapping[str, float]) -
 
 
 def _divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
-    known = bottom > 0
-    return np.where(known, top / np.where(known, bottom, 1), otherwise)
+    quotient = np.full(np.broadcast(top, bottom).shape, otherwise)
+    return np.asarray(np.divide(top, bottom, out=quotient, where=bottom > 0))
 
 
 def _squares(moments: Floats, mean: Floats | float) -> Floats:
@@ -171,20 +176,21 @@ def _metric(sums: RatioSums, counts: Any, screened: int, centre: float) -> Metri
 
 
 def log_e_value(z: Floats, information: Floats) -> Floats:
-    """The evidence that an effect is above zero: the likelihood ratio, averaged over a half-normal.
+    """The evidence that an effect is above zero: a likelihood ratio, averaged near a stated effect.
 
-    `information` is the half-normal's variance over the estimate's. With no effect, the chance that the
-    e-value ever reaches 1/α is at most α, however often it is looked at and whatever the shares were.
+    `information` is the stated effect squared, over the estimate's variance. With no effect, the chance
+    that the e-value ever reaches 1/α is at most α, at any number of looks and with any shares.
     """
-    x = z * np.sqrt(information / (1 + information))
-    return np.asarray(np.log(2) - np.log1p(information) / 2 + x**2 / 2 + log_ndtr(x))
+    spread = _SPREAD**2 * information
+    x = (1 / _SPREAD + z * np.sqrt(spread)) / np.sqrt(1 + spread)
+    return np.asarray(x**2 / 2 + log_ndtr(x) - np.log1p(spread) / 2 - _LOG_NORM)
 
 
 def boundary(information: Floats, level: Floats | float) -> Floats:
     """The z at which the e-value is 1/`level`: the half-width of an always-valid interval, in errors."""
-    target = np.log1p(information) / 2 - np.log(2 * level)
-    x = np.sqrt(2 * target + 1)
-    for _ in range(4):  # Newton's method
-        below = log_ndtr(x)
-        x = x - (x**2 / 2 + below - target) / (x + np.exp(-(x**2) / 2 - below) / np.sqrt(2 * np.pi))
-    return np.asarray(x * np.sqrt(_divide(1 + information, information, np.nan)))
+    spread = _SPREAD**2 * information
+    target = np.log1p(spread) / 2 + _LOG_NORM - np.log(level)
+    x = np.sqrt(2 * target)
+    for _ in range(3):  # each pass gains about three digits
+        x = np.sqrt(2 * (target - log_ndtr(x)))
+    return _divide(x * np.sqrt(1 + spread) - 1 / _SPREAD, np.sqrt(spread), np.nan)

@@ -20,14 +20,15 @@ from mixwell.method.decision.rule import Guardrail, Outcome, Rule
 
 POWER = 0.8
 MAX_ROUNDS = 200
-SCREENING = 0.04  # of the plain test's clusters
-LIMIT = 1.5  # likewise
-ROUND = 4  # a round's clusters, in units of `Memory.scale`
-GROWTH = 0.07  # or this part of all clusters so far, if that is more
-FAVOUR = 0.5  # the part of the level that follows the screening; the rest is split evenly
-LEFT_OUT = 0.1  # an arm whose chance is under this part of the leader's sits a round out
-POWER_P = 1.0
-GIVE_UP, GIVE_UP_FEW = 0.03, 0.01
+SCREENING = 0.03  # of the plain test's clusters
+LIMIT = 1.5  # likewise, for the cluster-uniform rounds
+ROUND = 3  # a round's clusters, in units of `Memory.scale`
+GROWTH = 0.06  # or this part of all clusters so far, if that is more
+FAVOUR = 0.7  # the part of the level that follows the screening; the rest is split evenly
+GREED = 1.25  # an arm's share follows this power of its priority
+LEFT_OUT = 0.12  # an arm whose priority is under this part of the leader's sits a round out
+# Give up once the chance that any arm has the least gain is below this: for one new arm, two, or more.
+GIVE_UP = (0.004, 0.02, 0.04)
 LOSS = 0.1  # the expected loss against the best arm, in least gains, that is accepted at first
 LEAST_CLUSTERS = 30  # in an arm and in control, for an interval
 # Each check's level over all arms and looks, at which an arm is dropped.
@@ -134,7 +135,8 @@ def next_step(rule: AdaptiveRule, memory: Memory, evidence: Evidence) -> Step:
         return Step(memory, max(first_clusters(arms), math.ceil(total / 4)))
     scales = [_scale(evidence.metrics[name], unit) for name, unit in units.items()]
     plain = min(plain_clusters(max(scales), arms, rule.rule.level), MAX_CLUSTERS)
-    limit = min(math.ceil(max(LIMIT * plain, 20 * LEAST_CLUSTERS * arms)), rule.most_clusters)
+    proving = max(LIMIT * plain, 5 * LEAST_CLUSTERS * arms)
+    limit = min(math.ceil(evidence.counts.screened + proving), rule.most_clusters)
     sizes = math.ceil(plain), limit
     if memory.levels is None:
         wanted = min(SCREENING * plain_clusters(scales[0], arms, rule.rule.level), limit / 4)
@@ -143,7 +145,7 @@ def next_step(rule: AdaptiveRule, memory: Memory, evidence: Evidence) -> Step:
         memory = _end_first_round(rule, memory, evidence, units, scales[0])
     memory = replace(memory, dropped=_dropped(rule, memory, evidence) | memory.dropped)
     gains, allowed = _draw(rule, memory, evidence, units)
-    give_up = GIVE_UP_FEW if arms <= 3 else GIVE_UP
+    give_up = GIVE_UP[min(arms - 2, 2)]
     if memory.use_mixed and _chance_of_gain(gains, allowed) < 2 * give_up:
         # Mixing can hide a winner, so what it showed never ends a study.
         memory = replace(memory, use_mixed=False)
@@ -164,7 +166,10 @@ def next_step(rule: AdaptiveRule, memory: Memory, evidence: Evidence) -> Step:
         return Step(memory, 0, *sizes, standings, ending="proven", winner=winner)
     if ending:
         return Step(memory, 0, *sizes, standings, ending=ending)
-    size = min(max(ROUND * scales[0], GROWTH * total, 2 * LEAST_CLUSTERS), limit - total)
+    # Rounds shrink as a proof comes near, so that the study does not run far past it.
+    near = standings.proof.max() if standings.proof.max() < 1 else 0
+    size = max(ROUND * scales[0], GROWTH * total) * max(1 - near, 0.3)
+    size = min(max(size, 2 * LEAST_CLUSTERS), limit - total)
     shares = _shares(_priorities(gains, allowed, memory))
     return Step(replace(memory, rounds=memory.rounds + 1), math.ceil(size), *sizes, standings, shares)
 
@@ -200,7 +205,7 @@ def _end_first_round(
     """Split the level. It may follow the screening, but not the clusters that will count toward a proof."""
     others = len(evidence.counts.weight)
     parts = np.full(others, 1 / others)
-    if not evidence.counts.weight.any():
+    if evidence.counts.screened == evidence.counts.total:
         parts += FAVOUR * (_priorities(*_draw(rule, memory, evidence, units), memory) - parts)
     return replace(memory, levels=tuple((rule.rule.level / 2 * parts).tolist()), scale=max(scale, 3.0))
 
@@ -241,7 +246,7 @@ def _priorities(gains: NDArray[np.float32], allowed: Flags, memory: Memory) -> F
 
 def _shares(priorities: Floats) -> Floats:
     """Control's share minimises the variance of the comparisons, weighted by their priority."""
-    arms = np.where(priorities > LEFT_OUT * priorities.max(), priorities**POWER_P, 0)
+    arms = np.where(priorities > LEFT_OUT * priorities.max(), priorities**GREED, 0)
     shares = np.concatenate([[np.sqrt(arms @ arms)], arms])
     return np.asarray(shares / shares.sum())
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mixwell.method.arrays import Floats, Ints
+from mixwell.method.arrays import Ints
 from mixwell.method.decision.adaptive.evidence import pool_rounds
 from mixwell.method.decision.adaptive.policy import (
     MAX_ROUNDS,
@@ -18,7 +18,7 @@ from mixwell.method.decision.adaptive.policy import (
     screens,
 )
 from mixwell.method.decision.adaptive.sums import RoundLayout, RoundSums, centre_of, sum_cells, sum_table
-from mixwell.method.estimation.cells import Cells, CellTable, Measure, MemoryPart
+from mixwell.method.estimation.cells import Cells, CellTable, MemoryPart
 from mixwell.method.metric import Metric
 from mixwell.method.runner import Inline
 from mixwell.method.tuning.plan import Sizes
@@ -98,20 +98,7 @@ def spread_units(chosen: Ints, sizes: Ints, arms: int, rng: np.random.Generator)
     return cluster, arm, counts[cluster, arm]
 
 
-@dataclass(frozen=True)
-class NormalTraffic:
-    """Traffic with the one metric y, whose outcomes are normal."""
-
-    sizes: Sizes
-    sigma2: float
-    tau2: float
-    rollout: Floats  # (A,) each arm's mean in a cluster of its own
-    mixed: Floats  # (A,) and in a mixed cluster
-
-    def __call__(self, chosen: Ints, before: int, rng: np.random.Generator) -> Cells:
-        drawn = np.searchsorted(np.cumsum(self.sizes.chances)[:-1], rng.random(len(chosen)), "right")
-        cluster, arm, n = spread_units(chosen, self.sizes.values[drawn], len(self.rollout), rng)
-        means = (self.mixed if chosen[0] < 0 else self.rollout)[arm]
-        means = means + rng.normal(0, np.sqrt(self.tau2), len(chosen))[cluster]
-        totals = rng.normal(n * means, np.sqrt(n * self.sigma2))
-        return Cells(cluster, arm, n, {"y": Measure(0.0, n, totals, np.zeros(len(n)))})
+def draw_sizes(sizes: Sizes, count: int, rng: np.random.Generator) -> Ints:
+    return np.asarray(
+        sizes.values[np.searchsorted(np.cumsum(sizes.chances)[:-1], rng.random(count), "right")]
+    )
