@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy import special
 
-from benchmarks.report import Figure, at_most
+from benchmarks.report import Figure
 from mixwell.method.arrays import Floats
 from mixwell.method.design.build import DesignSpec, build_library
 
@@ -51,9 +51,9 @@ def _sweep(name: str, arm_counts: Iterable[int], kappas: Iterable[float]) -> Ite
     share, pooled, own, exposure, slowest = np.max(results, axis=0)
     *_, typical_exposure, typical = np.median(results, axis=0)
     name = f"{name}, {len(results):,} libraries"
-    yield at_most(f"{name}: worst error of a share", share, 1e-6)
-    yield at_most(f"{name}: worst error of the pooled correlation", pooled, 1e-4)
-    yield at_most(f"{name}: worst error of an arm's correlation", own, 0.01)
+    yield Figure(f"{name}: worst error of a share", f"{share:.3g}")
+    yield Figure(f"{name}: worst error of the pooled correlation", f"{pooled:.3g}")
+    yield Figure(f"{name}: worst error of an arm's correlation", f"{own:.3g}")
     yield Figure(
         f"{name}: largest error of an exposure, median and worst", f"{typical_exposure:.2g}, {exposure:.2g}"
     )

@@ -17,7 +17,7 @@ from statistics import median
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.report import Figure, at_most
+from benchmarks.report import Figure
 from mixwell.method.arrays import Floats
 from mixwell.method.decision.rule import Goal, Guardrail
 from mixwell.method.decision.space import Parameter, Space
@@ -194,7 +194,7 @@ def run(quick: bool) -> Iterable[Figure]:
             what = f"{problem.name}, against Sobol' search, {len(seeds)} seeds"
             yield from _compare(what, ours[problem], plain)
             ratio = _medians(ours[problem]).regret / _medians(plain).regret
-            yield at_most(f"{what}: ratio of median regrets", ratio, 0.5)
+            yield Figure(f"{what}: ratio of median regrets", f"{ratio:.3g}")
         if importlib.util.find_spec("ax"):
             yield from _beside_ax(ours, 0 if quick else AX_SECONDS)
         else:

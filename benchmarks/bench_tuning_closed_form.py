@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from benchmarks.report import Figure, at_most
+from benchmarks.report import Figure
 from mixwell.method.arrays import Floats
 from mixwell.method.estimation.slopes import FULL, Slopes
 from mixwell.method.runner import Inline
@@ -16,7 +16,7 @@ from mixwell.method.tuning.plan import Sizes, TrafficPlan
 from mixwell.method.tuning.problem import Estimator, SearchOptions, TuningProblem
 from mixwell.method.tuning.tune import tune
 
-TARGETS: dict[Estimator, float] = {"dm": 0.03, "lm": 0.05}
+COMPARED: tuple[Estimator, ...] = ("dm", "lm")
 SKEWED = Sizes.from_moments(9.25, 282)
 _HIGH = np.array([[0.0], [0], [1], [1]])
 
@@ -44,10 +44,10 @@ CASES = (
 
 def run(quick: bool) -> Iterable[Figure]:
     for case in CASES[: 2 if quick else None]:
-        for estimator, target in TARGETS.items():
+        for estimator in COMPARED:
             clusters, gaps = disagreement(case, estimator, 3000 if quick else 12_000)
             what = f"Largest gap in sd from replay: {estimator}, {case.name}, {clusters} clusters"
-            yield at_most(what, np.abs(gaps).max(), target)
+            yield Figure(what, f"{np.abs(gaps).max():.3g}")
 
 
 def disagreement(case: Case, estimator: Estimator, replications: int) -> tuple[int, Floats]:

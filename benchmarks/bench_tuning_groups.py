@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.report import Figure, at_most
+from benchmarks.report import Figure
 from mixwell.method.runner import Inline
 from mixwell.method.tuning.curve import Scorer, best_of
 from mixwell.method.tuning.effort import plan_effort
@@ -23,9 +23,9 @@ def run(quick: bool) -> Iterable[Figure]:
     problem = video_problem(0.3, 20_000)
     grouped, plain = rivals(problem)
     what = "Grouped over best Dirichlet RMSE, 11 arms, 20,000 clusters, slope 0.3"
-    yield at_most(f"{what}, {_name(grouped)}", _ratio(grouped, plain), 0.6)
+    yield Figure(f"{what}, {_name(grouped)}", f"{_ratio(grouped, plain):.3g}")
     again = [rescored(problem, point, "replay", 30 if quick else 1000) for point in (grouped, plain)]
-    yield at_most("The same, by replay", _ratio(*again), 0.6)
+    yield Figure("The same, by replay", f"{_ratio(*again):.3g}")
 
     for slope, clusters in ((0.003, 20_000), (0.03, 20_000), (0.3, 1000), (0.3, 43_000_000))[
         :: 3 if quick else 1

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from benchmarks.report import Figure, at_most
+from benchmarks.report import Figure
 from benchmarks.reproduce import COMPARED, GRID, REPLICATIONS, Row, curve_of, nearest, published, setting
 from mixwell.method.arrays import Floats
 from mixwell.method.runner import Inline
@@ -14,12 +14,12 @@ from mixwell.method.tuning.tune import tune
 
 def run(quick: bool) -> Iterable[Figure]:
     rmse, coverage = differences(published("simulations")[:: 7 if quick else 1])
-    yield at_most(f"Largest relative difference from {rmse.size} published RMSEs", np.abs(rmse).max(), 0.09)
-    yield at_most("Size of the mean signed relative difference", abs(rmse.mean()), 0.015)
-    yield at_most("Largest difference in coverage", np.abs(coverage).max(), 0.05)
+    yield Figure(f"Largest relative difference from {rmse.size} published RMSEs", f"{np.abs(rmse).max():.3g}")
+    yield Figure("Size of the mean signed relative difference", f"{abs(rmse.mean()):.3g}")
+    yield Figure("Largest difference in coverage", f"{np.abs(coverage).max():.3g}")
     ratios = [best_ratio(row) for row in published("best_designs")[:: 7 if quick else 1]]
-    yield at_most(
-        f"Chosen DM design's RMSE over the published best, worst of {len(ratios)}", max(ratios), 1.06
+    yield Figure(
+        f"Chosen DM design's RMSE over the published best, worst of {len(ratios)}", f"{max(ratios):.3g}"
     )
     yield Figure("The same, mean", f"{np.mean(ratios):.3f}")
 

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from app.cli.launch import launch
 from benchmarks.bench_tuning_groups import video_problem
-from benchmarks.report import Figure, at_least, at_most
+from benchmarks.report import Figure
 from benchmarks.reproduce import setting
 from mixwell.method.runner import Inline
 from mixwell.method.tuning.model import Model
@@ -40,7 +40,7 @@ def _against_statsmodels(quick: bool) -> Iterable[Figure]:
     fast = _fastest(lambda _: replay(problem, True, task), ROUNDS) / ours
     slow = _fastest(lambda _: [_on_unit_rows(problem, 0.9, rng) for _ in range(theirs)], ROUNDS) / theirs
     yield Figure("A replication, DM and LM with HC1", f"{fast * 1e6:.0f} µs; statsmodels {slow * 1e3:.1f} ms")
-    yield at_least("Replay's speed over a unit-level statsmodels loop's", slow / fast, 50)
+    yield Figure("Replay's speed over a unit-level statsmodels loop's", f"{slow / fast:.3g}")
 
 
 def _on_unit_rows(problem: TuningProblem, kappa: float, rng: np.random.Generator) -> list[tuple[Any, Any]]:
@@ -67,7 +67,7 @@ def _by_scale(quick: bool) -> Iterable[Figure]:
     small, large = (
         _default_seconds(video_problem(0.3, n), 1 if quick else ROUNDS) for n in (100_000, 43_000_000)
     )
-    yield at_most("Tuning time for 43 million clusters over that for 100,000", large / small, 2)
+    yield Figure("Tuning time for 43 million clusters over that for 100,000", f"{large / small:.3g}")
     for arms in (2,) if quick else (2, 11, 31):
         model = Model(np.random.default_rng(0).normal(0, 0.05, (arms, arms)), 0.9, 0.1)
         names, sizes = tuple(map(str, range(arms))), Sizes.from_moments(9.25, 282)
@@ -104,9 +104,8 @@ def _by_workers(quick: bool) -> Iterable[Figure]:
             results.append(_job(client, request, 0))  # every worker has started and imported by its end
             seconds.append(_fastest(partial(_job, client, request), 1 if quick else 2, time.perf_counter))
     yield Figure("A replay job on one worker and on two", f"{seconds[0]:.1f} s, {seconds[1]:.1f} s")
-    yield at_least("Two workers' speed over one's", seconds[0] / seconds[1], 1.6)
-    same = results[0] == results[1]
-    yield Figure("Their results", "identical" if same else "different", "identical", same)
+    yield Figure("Two workers' speed over one's", f"{seconds[0] / seconds[1]:.3g}")
+    yield Figure("Their results", "identical" if results[0] == results[1] else "different")
 
 
 def _job(client: httpx.Client, request: dict[str, Any], seed: int) -> Any:

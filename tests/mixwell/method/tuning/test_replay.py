@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.bench_tuning_closed_form import CASES, TARGETS, disagreement
+from benchmarks.bench_tuning_closed_form import CASES, disagreement
 from benchmarks.bench_tuning_published import best_ratio, differences
 from benchmarks.reproduce import main as reproduce
 from benchmarks.reproduce import published, replayed, setting
@@ -74,7 +74,7 @@ def test_reproduce_prints_both_tables_and_draws_the_curves(monkeypatch, tmp_path
 
 @pytest.mark.parametrize(("case", "estimator"), [(0, "dm"), (0, "lm"), (1, "dm")])
 def test_the_closed_form_agrees_with_replay_where_auto_first_picks_it(case, estimator):
-    assert np.abs(disagreement(CASES[case], estimator, 6000)[1]).max() <= TARGETS[estimator]
+    assert np.abs(disagreement(CASES[case], estimator, 6000)[1]).max() <= {"dm": 0.03, "lm": 0.05}[estimator]
 
 
 def test_the_split_into_chunks_changes_nothing():
