@@ -1,5 +1,6 @@
 """Power analysis: the clusters, the effect or the power, from the other two."""
 
+import math
 from typing import Annotated
 
 from pydantic import Field
@@ -12,6 +13,7 @@ from mixwell.method.decision.power import MAX_CLUSTERS, Method, Trial
 from mixwell.method.estimation.options import check_name
 from mixwell.method.estimation.results import Analysis
 from mixwell.method.limits import MAX_ARMS
+from mixwell.method.notice import Notice
 from mixwell.method.tuning.model import per_assigned_unit, variance_components
 
 Level = Annotated[float, Field(strict=True, ge=1e-6, le=0.5)]
@@ -47,9 +49,12 @@ class PowerReply(Reply):
     units: int = Field(description="Expected, over all arms.")
     design_effect: float = Field(description="The variance over that of as many independent units.")
     method: Method
+    notices: list[Notice] = Field(default=[], description="Doubts about the past data, if any were used.")
 
 
 DEFAULT_POWER = 0.8
+_ENOUGH_CLUSTERS = 200
+_DOUBTS = ("outlier", "dominant_cluster", "missing_code")
 _NOISE = ("sigma2", "tau2", "variance", "rho_u")
 
 
@@ -115,6 +120,20 @@ def with_past_data(request: PowerRequest, analysis: Analysis, metric: str | None
         sigma2 = per_assigned_unit(sigma2, tau2, sum(arm.units for arm in result.arms) / analysis.units)
     baseline = result.arms[0].mean if request.baseline is None else request.baseline
     return request.model_copy(update={"sigma2": sigma2, "tau2": tau2, "plan": plan, "baseline": baseline})
+
+
+def doubts_about(analysis: Analysis, metric: str | None) -> list[Notice]:
+    """Why the noise that `with_past_data` takes from an analysis may be off."""
+    found = [n for n in analysis.notices if n.code in _DOUBTS and metric in (None, n.metric or metric)]
+    sizes = analysis.cluster_sizes
+    if sizes is not None and sizes.effective_clusters < _ENOUGH_CLUSTERS:
+        spread = 2 * math.sqrt(2 / sizes.effective_clusters)
+        message = (
+            f"The past data are worth only {sizes.effective_clusters:.0f} clusters of equal size, so the "
+            f"clusters that a test needs may be off by {spread:.0%} or more."
+        )
+        found.append(Notice("few_past_clusters", message))
+    return found
 
 
 def trial_of(request: PowerRequest) -> Trial:

@@ -15,7 +15,7 @@ from app.base.runtime import Runtime
 from app.base.settings import Settings
 from app.experiments.designs import service as designs
 from mixwell.api.design import DesignRequest
-from mixwell.api.power import PowerReply, PowerRequest, solve, with_past_data
+from mixwell.api.power import PowerReply, doubts_about, solve, with_past_data
 from mixwell.api.schema import validate
 from mixwell.api.tuning import check_model, check_pilot, metric_of, tune_model, tune_pilot
 from mixwell.api.tuning_schemas import TuningResult
@@ -69,12 +69,12 @@ def run_tuning(runtime: Runtime, request: TuningRequest, runner: Runner, folder:
 
 
 def power(runtime: Runtime, request: PowerFromAnalysis) -> PowerReply:
-    asked: PowerRequest = request
-    if request.analysis_id is not None:
-        with runtime.db.read() as conn:
-            analysis = finished_analysis(conn, request.analysis_id, "analysis_id")[1]
-        asked = with_past_data(request, analysis, request.metric)
-    return runtime.pool.call(solve, asked)
+    if request.analysis_id is None:
+        return runtime.pool.call(solve, request)
+    with runtime.db.read() as conn:
+        analysis = finished_analysis(conn, request.analysis_id, "analysis_id")[1]
+    reply = runtime.pool.call(solve, with_past_data(request, analysis, request.metric))
+    return reply.model_copy(update={"notices": doubts_about(analysis, request.metric)})
 
 
 def finished_analysis(conn: Connection, job_id: str, field: str) -> tuple[dict[str, Any], Analysis]:

@@ -1,18 +1,19 @@
 """`mixwell.power`, and its report."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
-from mixwell.api.power import PowerRequest, effect_unit, solve, trial_of, with_past_data
+from mixwell.api.power import PowerRequest, doubts_about, effect_unit, solve, trial_of, with_past_data
 from mixwell.api.public.analysis import MetricArgument, analyze
 from mixwell.api.public.calls import check_keywords, parse, python_errors
 from mixwell.api.public.effects import AnalysisReport
-from mixwell.api.public.report import COLOURS, Block, Paragraph, Report, arrow_table
+from mixwell.api.public.report import COLOURS, Block, Paragraph, Report, arrow_table, bullets
 from mixwell.data.options import DatasetOptions
 from mixwell.errors import Invalid
+from mixwell.method.notice import Notice
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -87,17 +88,24 @@ def power(
                 return PowerReport(request)
             if not isinstance(metric, str | None):
                 raise Invalid("A report's metrics are defined already. Give one's name.", "metric")
-            return PowerReport(with_past_data(request, data._analysis, metric))
+            return PowerReport(
+                with_past_data(request, data._analysis, metric), doubts_about(data._analysis, metric)
+            )
         past = analyze(data, metrics=metric, **reading)
-        return PowerReport(with_past_data(request, past._analysis, None))
+        return PowerReport(with_past_data(request, past._analysis, None), doubts_about(past._analysis, None))
 
 
 class PowerReport(Report):
     """The size of a test: `clusters` over all arms find `effect` with the chance `power`."""
 
-    def __init__(self, request: PowerRequest) -> None:
-        self._request, self._reply = request, solve(request)
+    def __init__(self, request: PowerRequest, notices: Sequence[Notice] = ()) -> None:
+        self._request, self._reply = request, solve(request).model_copy(update={"notices": list(notices)})
         self.clusters, self.effect, self.power = self._reply.clusters, self._reply.effect, self._reply.power
+
+    @property
+    def notices(self) -> list[Notice]:
+        """Doubts about the past data. Each has a `code` and a `message`."""
+        return list(self._reply.notices)
 
     def to_dict(self) -> dict[str, Any]:
         """The answer as `POST /v1/power` gives it."""
@@ -106,7 +114,9 @@ class PowerReport(Report):
     def to_arrow(self) -> pa.Table:
         """One row, with `clusters`, `effect`, `percent`, `power`, `units`, `design_effect` and `method`."""
         counts = dict.fromkeys(("clusters", "units"), pa.int64())
-        return arrow_table([self.to_dict()], **counts, method=pa.string(), percent=pa.bool_())
+        return arrow_table(
+            [self._reply.model_dump(exclude={"notices"})], **counts, method=pa.string(), percent=pa.bool_()
+        )
 
     def plot(self) -> "Figure":
         """A Plotly figure of the power to find this effect, against the clusters."""
@@ -132,3 +142,4 @@ class PowerReport(Report):
             f"find an effect of {self._effect} with a power of {self.power:.0%}. Clustering makes the "
             f"variance {self._reply.design_effect:.3g} times that of as many independent units."
         )
+        yield from bullets(self.notices)

@@ -81,7 +81,10 @@ def tune(
         if (data is None) == (model is None):
             raise Invalid("Give either a pilot's data, or a model.", "model")
         reading = reading_options(keywords | {"metric": None})
-        keywords |= {"estimators": as_list(options.get("estimators")), "metric": as_text(metric)}
+        first, *others = as_text(as_list(metric)) or [None]
+        if others:
+            raise Invalid("A tuning is for one metric. Give the primary one.", "metric")
+        keywords |= {"estimators": as_list(options.get("estimators")), "metric": first}
         with progress_bar("Tuning", progress) as runner:
             if data is not None:
                 return TuningReport(tune_rows(data, reading, parse(PilotTuning, keywords), runner))

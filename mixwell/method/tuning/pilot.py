@@ -111,7 +111,7 @@ def fit_pilot(table: CellTable, metric: str, slopes: Slopes, runner: Runner) -> 
     fitted = fit_model(table, metric, slopes, runner=ProgressRange(runner, 0, 0.7))
     gram = fitted.fit.gram
     if not fitted.identified.all() and gram.cells.sum() == gram.clusters:
-        raise _unidentified(fitted, "it is cluster-uniform, so no cluster shows what one arm does to another")
+        raise _unidentified(fitted, "it has no mixing (it is cluster-uniform), so no arm ever meets another")
     pilot = _identified_part(FittedPilot(table, metric, fitted))
     if pilot is None and not slopes.coupled:
         shared = replace(slopes, sharing="shared")

@@ -119,3 +119,9 @@ def test_a_pilot_with_curved_spillover_is_good_for_screening_only():
     tuning = mixwell.tune(pa.table(rows), plan={"clusters": 500}, resamples=0)
     assert tuning.advice.startswith("The pilot's spillover is not linear")
     assert tuning.to_dict()["advice"]["screening_only"]
+
+
+def test_sizing_from_few_clusters_says_how_far_off_it_may_be():
+    few, many = (mixwell.power(PAST[:rows], metric="stalls", effect=0.1) for rows in (200, len(PAST)))
+    assert "may be off by" in " ".join(repr(few).split())
+    assert many.notices == []
