@@ -35,7 +35,9 @@ def _command(command, path):
             else f" = {getattr(parameter.default, 'value', parameter.default)}"
         )
         for flag in [*parameter.opts, *parameter.secondary_opts]:
-            yield f"{path} {flag}{' (repeatable)' if parameter.multiple else ''}{default}"
+            yield f"{path} {flag}{default}"
+            if parameter.multiple:
+                yield f"{path} {flag} (repeatable){default}"
             choices = type(parameter.default) if isinstance(parameter.default, Enum) else ()
             yield from (f"{path} {flag} accepts {choice.value}" for choice in choices)
     for name, inner in getattr(command, "commands", {}).items():
@@ -145,9 +147,16 @@ def _as_object(operation):
     parameters = operation.get("parameters", [])
     required = [parameter["name"] for parameter in parameters if parameter.get("required")]
     return {
-        "properties": {parameter["name"]: parameter["schema"] for parameter in parameters},
+        "properties": {parameter["name"]: _once_or_repeated(parameter["schema"]) for parameter in parameters},
         "required": required,
     }
+
+
+def _once_or_repeated(schema):
+    """An address has no null, only a parameter that is left out; and a list of one is a lone value."""
+    forms = [form for form in schema.get("anyOf", [schema]) if form.get("type") != "null"]
+    forms += [form["items"] for form in forms if form.get("type") == "array"]
+    return {"anyOf": forms} | ({"default": schema["default"]} if "default" in schema else {})
 
 
 def _forms(document, schema):
