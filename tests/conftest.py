@@ -1,7 +1,9 @@
 """Fixtures that run a test once on SQLite and once on PostgreSQL."""
 
 import os
+import shutil
 from contextlib import ExitStack, closing
+from functools import cache
 
 import pytest
 from hypothesis import settings
@@ -51,19 +53,36 @@ def backend(request):
     return request.param
 
 
+@pytest.fixture(scope="session")
+def migrated(tmp_path_factory):
+    """Gives each backend's migrated database to copy: a file's path, or a database's name."""
+
+    @cache
+    def get(postgres=None):
+        file = tmp_path_factory.mktemp("migrated") / "template.db"
+        with closing(Database(postgres.create_database() if postgres else f"sqlite:///{file}")) as database:
+            migrate(database)
+        return database.engine.url.database
+
+    return get
+
+
 @pytest.fixture
-def database_url(backend, request, tmp_path):
-    """An empty database."""
-    if backend == "sqlite":
-        return f"sqlite:///{tmp_path / 'test.db'}"
-    return request.getfixturevalue("postgres").create_database()
+def database_url(backend, migrated, request, tmp_path):
+    """An empty database, unless the test also asks for `db`."""
+    wants_tables = "db" in request.fixturenames
+    if backend == "postgresql":
+        postgres = request.getfixturevalue("postgres")
+        return postgres.create_database(migrated(postgres) if wants_tables else "template1")
+    if wants_tables:
+        shutil.copy(migrated(), tmp_path / "test.db")
+    return f"sqlite:///{tmp_path / 'test.db'}"
 
 
 @pytest.fixture
 def db(database_url):
     """A migrated database of this test's own."""
     with closing(Database(database_url)) as database:
-        migrate(database)
         yield database
 
 

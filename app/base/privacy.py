@@ -19,7 +19,8 @@ T = TypeVar("T")
 HIDDEN = "‹hidden›"
 MIN_SEGMENT_CLUSTERS = 20  # a value that fewer clusters share may name one person, or be one's outcome
 
-_MARKED = re.compile("‹[^‹›]*›")
+# The second form is in results that release 0.1.0 stored, which has no marks.
+_MARKED = re.compile(r"‹[^‹›]*›|(?<=^The segments with ).*(?= have fewer than \d+ clusters)")
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 # A name that ends in one of these words, as `user_id`, `accountId` and `billing.email` do.
 _ID_WORD = re.compile(
@@ -50,7 +51,7 @@ def is_id_name(name: str) -> bool:
 def _redact(value: Any, by_id: bool = False) -> Any:
     """`by_id` says that an enclosing object's `segment` names a column of ids."""
     if isinstance(value, str):
-        return _MARKED.sub(HIDDEN, value) if "‹" in value else value
+        return _MARKED.sub(HIDDEN, value)
     if type(value) in (list, tuple):
         return type(value)(_redact(item, by_id) for item in value)
     fields = _fields(value)
@@ -58,6 +59,8 @@ def _redact(value: Any, by_id: bool = False) -> Any:
         return value
     if isinstance(segment := fields.get("segment"), str):
         by_id = is_id_name(segment)
+    if "cap" in fields and "effects" in fields:  # a cap that was taken from the data is some unit's value
+        fields = {**fields, "cap": None}
     changed = {name: _redact(_filter_field(name, item, by_id), by_id) for name, item in fields.items()}
     if isinstance(value, Mapping):
         return changed
