@@ -35,7 +35,7 @@ SPILLOVER = 0.3  # on every unit, times the share of its session that is on a hi
 
 _ROWS_PER_GROUP = 1_000_000
 _SESSIONS_PER_BLOCK = 200_000
-_DISK_PER_SESSION = 700  # bytes: the file, the buckets and the cells
+_DISK_PER_SESSION = 500  # bytes: the file, the buckets and the cells
 _ANALYZE = "import json, sys, mixwell; json.dump(mixwell.analyze(sys.argv[1]).to_dict(), sys.stdout)"
 _ROW = np.dtype([("session", "<u4"), ("arm", "i1"), ("stalls", "<f4")])
 
@@ -60,7 +60,9 @@ def run(quick: bool) -> Iterable[Figure]:
     yield at_most(f"Peak memory, GB ({size})", full.peak_bytes / 1e9, 2.5)
     yield Figure("Peak memory at a tenth of the size, GB", f"{tenth.peak_bytes / 1e9:.3g}")
     yield at_most("The same, over all processes of a server with two workers", served.peak_bytes / 1e9, 2.5)
-    yield Figure("CPU seconds at full size; at a tenth", f"{full.cpu_seconds:.0f}; {tenth.cpu_seconds:.0f}")
+    yield Figure("CPU seconds at full size", f"{full.cpu_seconds:.0f}")
+    yield Figure("CPU seconds at a tenth", f"{tenth.cpu_seconds:.0f}")
+    yield Figure("CPU seconds at a tenth, through the server", f"{served.cpu_seconds:.0f}")
     growth = full.cpu_seconds / tenth.cpu_seconds
     yield Figure("CPU time for ten times the rows, ratio", f"{growth:.3g}", "about 10 (≤ 13)", growth <= 13)
     yield at_most("LM's worst miss of the true effect over 10 arms, standard errors", full.worst_error, 4)

@@ -26,7 +26,7 @@ from mixwell.method.estimation.slopes import SlopeSpec
 from mixwell.method.limits import MAX_ARMS
 from mixwell.method.metric import MetricRef, as_metrics
 from mixwell.method.notice import Notice, order_notices
-from mixwell.method.runner import ProgressRange, Runner
+from mixwell.method.runner import OnThreads, ProgressRange, Runner
 
 _READING = 0.75  # of the progress
 
@@ -194,4 +194,4 @@ def analyse_rows(
         found = matches(asked.segment, segments) if asked.segment else []
         segment = segments[found[0]] if len(found) == 1 else asked.segment
         asked = asked.model_copy(update={"metrics": metrics, "segment": segment})
-        return analyse_cells(asked, data, ProgressRange(runner, _READING, 1), design, pilot)
+        return analyse_cells(asked, data, OnThreads(ProgressRange(runner, _READING, 1)), design, pilot)

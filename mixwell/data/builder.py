@@ -37,6 +37,7 @@ Flags: TypeAlias = NDArray[np.bool_]
 
 _BLOCK = 65_536
 _PADDED_UP_TO = 64  # bytes
+_ODD = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio, which spreads near numbers far apart
 _THREADS = min(4, os.cpu_count() or 1)
 
 
@@ -67,15 +68,14 @@ def build_cells(rows: pa.Table) -> pa.Table:
     order, arms, new_cluster = _group(rows["cluster_id"], _array(rows["arm"]))
     starts = np.flatnonzero(new_cluster | _changes(arms))
     cluster = np.cumsum(new_cluster[starts], dtype=np.int32) - 1
-    cells = {
-        "cluster": cluster,
-        "cluster_id": _take_few(rows["cluster_id"], order[new_cluster]).take(cluster),
-        "arm": arms[starts].astype(np.int16),
-    }
     listed = [name for name in rows.column_names if name.startswith("value")]
-    columns = {name: _array(rows[name]) for name in rows.column_names if name not in (*cells, *listed)}
+    unsummed = {"cluster", "cluster_id", "arm", *listed}
+    columns = {name: _array(rows[name]) for name in rows.column_names if name not in unsummed}
     edges = np.append(starts, len(rows))
-    blocks = _in_blocks(lambda a, b: _sum_cells(columns, order, edges[a : b + 1]), len(starts))
+    with ThreadPoolExecutor(1) as beside:
+        ids = beside.submit(lambda: _take_few(rows["cluster_id"], order[new_cluster]).take(cluster))
+        blocks = _in_blocks(lambda a, b: _sum_cells(columns, order, edges[a : b + 1]), len(starts))
+    cells = {"cluster": cluster, "cluster_id": ids.result(), "arm": arms[starts]}
     cells |= {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
     for name in columns:
         if name.startswith("segment_"):
@@ -100,12 +100,13 @@ def _array(column: pa.ChunkedArray) -> Any:
     return chunks[0] if len(chunks) == 1 else np.concatenate(chunks)
 
 
-def _in_blocks(work: Callable[[int, int], T], size: int) -> list[T]:
+def _in_blocks(work: Callable[[int, int], T], size: int, block: int | None = None) -> list[T]:
     """`work(start, stop)` for blocks that fit the cache, on threads, since shuffled rows wait on memory."""
-    if size <= _BLOCK:
+    step = block or _BLOCK
+    if size <= step:
         return [work(0, size)]
     with ThreadPoolExecutor(_THREADS) as threads:
-        return list(threads.map(lambda start: work(start, min(start + _BLOCK, size)), range(0, size, _BLOCK)))
+        return list(threads.map(lambda start: work(start, min(start + step, size)), range(0, size, step)))
 
 
 def _group(ids: pa.ChunkedArray, arms: Ints) -> tuple[Ints, NDArray[Any], Flags]:
@@ -115,68 +116,88 @@ def _group(ids: pa.ChunkedArray, arms: Ints) -> tuple[Ints, NDArray[Any], Flags]
     arm and the row's place. Ids that share a code are then told apart by comparing them.
     """
     row_bits, arm_bits = len(ids).bit_length(), int(arms.max()).bit_length()
-    keys, exact = _codes(ids, 63 - arm_bits - row_bits)
-    order, sorted_arms = np.empty_like(keys), np.empty(len(keys), dtype=np.int16)
+    keys, comparable = _codes(ids, 63 - arm_bits - row_bits)
+    sorted_arms, new_code = np.empty(len(keys), dtype=np.int16), np.ones(len(keys), dtype=np.bool_)
 
     def pack(a: int, b: int) -> None:
         keys[a:b] = (keys[a:b] << arm_bits | arms[a:b]) << row_bits | np.arange(a, b)
 
     def unpack(a: int, b: int) -> None:
-        order[a:b] = keys[a:b] & (1 << row_bits) - 1
         sorted_arms[a:b] = keys[a:b] >> row_bits & (1 << arm_bits) - 1
-        keys[a:b] >>= row_bits + arm_bits
+        new_code[a + 1 : b + 1] = _changes(keys[a : b + 1] >> row_bits + arm_bits)[1:]
 
     _in_blocks(pack, len(keys))
-    keys.sort()
+    if (half := max(_BLOCK, -(-len(keys) // 2))) < len(keys):
+        keys.partition(half)
+    _in_blocks(lambda a, b: keys[a:b].sort(), len(keys), half)
     _in_blocks(unpack, len(keys))
-    return order, sorted_arms, _changes(keys) if exact else _separate(ids, order, sorted_arms, keys)
+    order = np.bitwise_and(keys, (1 << row_bits) - 1, out=keys)
+    starts = new_code if comparable is None else _separate(comparable, order, sorted_arms, new_code)
+    return order, sorted_arms, starts
 
 
-def _codes(ids: pa.ChunkedArray, bits: int) -> tuple[Ints, bool]:
-    """A number of so many bits for each id, and whether different ids are sure to have different numbers."""
-    if pa.types.is_integer(ids.type):
+def _codes(ids: pa.ChunkedArray, bits: int) -> tuple[Ints, pa.Array | None]:
+    """A number of so many bits for each id; and, if two ids may share one, the ids in a form to compare."""
+    whole = pa.types.is_integer(ids.type)
+    if whole:
         values = _array(ids)
         if int(values.max()) - int(low := values.min()) < 1 << bits:
-            return np.subtract(values, low, dtype=np.int64, casting="unsafe"), True
+            return np.subtract(values, low, dtype=np.int64, casting="unsafe"), None
     if len(ids) <= SORTED_UP_TO:
-        return np.zeros(len(ids), dtype=np.int64), False
+        return np.zeros(len(ids), dtype=np.int64), ids.combine_chunks()
+    if not whole:
+        spans = _in_blocks(lambda a, b: pc.min_max(pc.binary_length(ids[a:b])).as_py(), len(ids))
+        shortest, longest = min(span["min"] for span in spans), max(span["max"] for span in spans)
+        if 0 < longest <= _PADDED_UP_TO:
+            return _hash_short(ids, bits, shortest, longest)
     with duckdb.connect(config={"threads": _THREADS}) as db:
         rows = pa.Table.from_batches(pa.table({"id": ids}).to_batches(_BLOCK))
         hashes = db.from_arrow(rows).project(f"(hash(id) >> {64 - bits})::BIGINT").to_arrow_table(_BLOCK)
-        return np.concatenate([chunk.to_numpy() for chunk in hashes.column(0).chunks]), False
+        return np.concatenate([chunk.to_numpy() for chunk in hashes.column(0).chunks]), ids.combine_chunks()
 
 
-def _separate(ids: pa.ChunkedArray, order: Ints, arms: NDArray[Any], codes: Ints) -> Flags:
-    """Sort, in place, the rows whose code belongs to several ids. Returns where each id then starts."""
-    comparable, new_code = _comparable(ids), _changes(codes)
-    new_id = _id_changes(comparable, order)
-    shared = np.unique(codes[new_id & ~new_code])
-    if len(shared):
-        spans = zip(codes.searchsorted(shared), codes.searchsorted(shared, "right"), strict=True)
-        places = np.concatenate([np.arange(*span) for span in spans])
-        rows = pa.table({"code": codes[places], "id": comparable.take(order[places]), "arm": arms[places]})
-        moved = places[pc.sort_indices(rows, [(key, "ascending") for key in rows.column_names]).to_numpy()]
-        order[places], arms[places] = order[moved], arms[moved]
-        new_id[places] = _id_changes(comparable, order[places])
-    return new_id | new_code
+def _hash_short(ids: pa.ChunkedArray, bits: int, shortest: int, width: int) -> tuple[Ints, pa.Array]:
+    """Short texts are padded to one width, at which they hash and shuffle far faster."""
 
+    def padded(a: int, b: int) -> NDArray[np.uint8]:
+        block = pa.concat_arrays(ids[a:b].chunks) if ids.num_chunks > 1 else ids.chunk(0)[a:b]
+        block = block if shortest == width else pc.ascii_rpad(block, width, "\0")
+        start = np.frombuffer(block.buffers()[1], np.int64 if block.type == pa.large_string() else np.int32)
+        text = np.frombuffer(block.buffers()[2], np.uint8, (b - a) * width, start[block.offset])
+        return text.reshape(b - a, width)
 
-def _comparable(ids: pa.ChunkedArray) -> pa.Array:
-    """The ids in one array. Many short texts are padded to one width, at which they shuffle far faster."""
-    if len(ids) <= SORTED_UP_TO or pa.types.is_integer(ids.type):
-        return ids.combine_chunks()
-    shortest, width = pc.min_max(pc.binary_length(ids)).as_py().values()
-    if not 0 < width <= _PADDED_UP_TO:
-        return ids.combine_chunks()
-    data = np.empty(len(ids) * width, dtype=np.uint8)
+    in_place = shortest == width and ids.num_chunks == 1
+    texts = padded(0, len(ids)) if in_place else np.empty((len(ids), width), dtype=np.uint8)
+    codes = np.empty(len(ids), dtype=np.int64)
 
     def fill(a: int, b: int) -> None:
-        block = pa.concat_arrays(ids[a:b].chunks)
-        block = block if shortest == width else pc.ascii_rpad(block, width, "\0")
-        data[a * width : b * width] = np.frombuffer(block.buffers()[2], np.uint8, (b - a) * width)
+        if not in_place:
+            texts[a:b] = padded(a, b)
+        block = texts[a:b] if width >= 8 else np.pad(texts[a:b], ((0, 0), (0, 8 - width)))
+        mixed = np.zeros(b - a, dtype=np.uint64)
+        for stop in (*range(8, width, 8), max(width, 8)):  # the last eight bytes may overlap those before
+            mixed ^= block[:, stop - 8 : stop].view(np.uint64)[:, 0]
+            mixed *= _ODD
+            mixed ^= mixed >> 32
+        codes[a:b] = mixed * _ODD >> 64 - bits
 
     _in_blocks(fill, len(ids))
-    return pa.Array.from_buffers(pa.binary(width), len(ids), [None, pa.py_buffer(data)])
+    return codes, pa.Array.from_buffers(pa.binary(width), len(ids), [None, pa.py_buffer(texts)])
+
+
+def _separate(ids: pa.Array, order: Ints, arms: NDArray[Any], new_code: Flags) -> Flags:
+    """Sort, in place, the rows whose code belongs to several ids. Returns where each id then starts."""
+    new_id = _id_changes(ids, order)
+    if len(clashes := np.flatnonzero(new_id > new_code)):
+        edges = np.append(np.flatnonzero(new_code), len(order))
+        shared = np.unique(edges.searchsorted(clashes)) - 1
+        places = np.concatenate([np.arange(edges[code], edges[code + 1]) for code in shared])
+        codes = shared.repeat(edges[shared + 1] - edges[shared])
+        rows = pa.table({"code": codes, "id": ids.take(order[places]), "arm": arms[places]})
+        moved = places[pc.sort_indices(rows, [(key, "ascending") for key in rows.column_names]).to_numpy()]
+        order[places], arms[places] = order[moved], arms[moved]
+        new_id[places] = _id_changes(ids, order[places])
+    return new_id | new_code
 
 
 def _id_changes(ids: pa.Array, order: Ints) -> Flags:
@@ -195,11 +216,17 @@ def _changes(values: NDArray[Any]) -> Flags:
     return changes
 
 
-def _take_few(column: pa.ChunkedArray, rows: Ints) -> pa.ChunkedArray:
-    """Like `take` of distinct rows, which would first copy the whole column."""
-    wanted = np.zeros(len(column), dtype=np.bool_)
-    wanted[rows] = True
-    return column.filter(wanted).take(np.cumsum(wanted, dtype=np.int32)[rows] - 1)
+def _take_few(column: pa.ChunkedArray, rows: Ints) -> pa.Array:
+    """Like `take`, which would first copy the whole column. It reads each chunk's rows in order."""
+    rising, place = np.divmod(np.sort(rows * len(rows) + np.arange(len(rows))), len(rows))
+    back = np.empty_like(place)
+    back[place] = np.arange(len(rows))
+    pieces, start = [], 0
+    for chunk in column.chunks:
+        first, last = rising.searchsorted([start, start + len(chunk)])
+        pieces.append(chunk.take(rising[first:last] - start))
+        start += len(chunk)
+    return pa.concat_arrays(pieces).take(back)
 
 
 def _sum_cells(columns: dict[str, Any], order: Ints, edges: Ints) -> dict[str, Any]:

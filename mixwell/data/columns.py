@@ -157,7 +157,8 @@ def columns_to_keep(
 ) -> UnitColumns:
     """The `metrics`, all other numbers, and text with few values. Its notices are of the other numbers."""
     every = UnitColumns(unusable=metrics.unusable, notices=metrics.notices)
-    if len(metrics.numbers) + len(metrics.unusable) + len(taken) < len(table.columns):  # metrics were named
+    seen = {*metrics.numbers, *metrics.unusable, *(column.name for column in taken)}
+    if any(column.name not in seen for column in table.columns):  # as when the metrics were named
         with suppress(Invalid):
             every = UnitColumns.of(find_numbers(db, table, (), taken))
     kept = UnitColumns(metrics.numbers | every.numbers)

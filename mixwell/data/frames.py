@@ -19,6 +19,7 @@ import pyarrow.parquet as pq
 
 from mixwell.data.files import reader
 from mixwell.data.files.engine import Engine
+from mixwell.data.files.ids import Labels
 from mixwell.data.files.options import FileLimits, ReadOptions
 from mixwell.data.files.table import Column, Table, check_width
 from mixwell.errors import Invalid
@@ -47,6 +48,18 @@ class FrameTable(Table):
         values = self.rows[column.sql]
         return values if values.type in _TEXT and not values.null_count else None
 
+    def places(self, labels: Labels, order: tuple[str, ...]) -> pa.ChunkedArray | None:
+        """What `labels.index_sql(order)` gives, if the column is encoded, so that it takes no search."""
+        if self.options.skip_lines or labels.sql not in self.rows.column_names:
+            return None
+        if not pa.types.is_dictionary((values := self.rows[labels.sql]).type) or labels.column.kind != "text":
+            return None
+        place = {spelling: order.index(name) for spelling, name in labels.names.items()}
+        return pa.chunked_array(
+            pa.array(map(place.get, chunk.dictionary.to_pylist()), pa.int16()).take(chunk.indices)
+            for chunk in values.chunks
+        )
+
 
 @contextmanager
 def querying(table: Table, folder: Path, limits: FileLimits) -> Iterator[Engine]:
@@ -54,7 +67,7 @@ def querying(table: Table, folder: Path, limits: FileLimits) -> Iterator[Engine]
     with reader.querying(table, folder, limits) as db:
         if isinstance(table, FrameTable):
             db.execute("SET disabled_optimizers = 'filter_pushdown'")  # Arrow compares NaN by other rules
-            db.register("frame", table.rows)
+            db.register("frame", pa.Table.from_batches(table.rows.to_batches(_ROWS_PER_BATCH)))
         yield db
 
 
@@ -83,12 +96,12 @@ def table_of_frame(rows: pa.Table, options: ReadOptions) -> FrameTable:
         raise Invalid("The data have no rows. Check the filter or query that made them.", "data")
     stored = {f"c{i}": _readable(column) for i, column in enumerate(rows.columns)}
     stored["line"] = np.arange(1, len(rows) + 1, dtype=np.min_scalar_type(len(rows)))
-    batched = pa.Table.from_batches(pa.table(stored).to_batches(_ROWS_PER_BATCH))
+    readable = pa.table(stored)
     with duckdb.connect() as db:
-        types = db.from_arrow(batched).types
+        types = db.from_arrow(readable).types
     names = [name.strip() for name in rows.column_names]
     columns = tuple(c for i, name in enumerate(names) for c in reader.typed_columns(name, f"c{i}", types[i]))
-    return FrameTable(Path(), columns, len(names), len(rows), 1, "row", "frame", options, rows=batched)
+    return FrameTable(Path(), columns, len(names), len(rows), 1, "row", "frame", options, rows=readable)
 
 
 def _is(data: object, package: str, name: str) -> bool:

@@ -26,6 +26,10 @@ class DatasetOptions(ReadOptions):
     control: str | None = Field(
         default=None, description="The name of the control arm, unless one plainly is."
     )
+    split: bool = Field(
+        default=False,
+        description="For data with no arms: split the clusters in two by their ids' hash, as an A/A test.",
+    )
     metric: list[str] = Field(
         default=[], description="A column of outcomes. By default, every numeric column."
     )

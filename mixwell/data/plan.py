@@ -21,7 +21,7 @@ from mixwell.data.columns import (
 )
 from mixwell.data.definitions import LocalRows, MetricLayout, survey_metrics, unit_columns
 from mixwell.data.files.engine import Engine, one_row
-from mixwell.data.files.ids import check_ids, id_sql
+from mixwell.data.files.ids import Labels, check_ids
 from mixwell.data.files.names import advise, listed
 from mixwell.data.files.numbers import find_numbers
 from mixwell.data.files.options import FileLimits
@@ -49,6 +49,7 @@ class ReductionPlan:
     segments: dict[str, tuple[str, ...]]  # those that may yet prove to vary within a cluster
     rows: int
     deferred_ids: Column | None = None  # the cluster's column, if its ids have yet to be checked
+    arm_labels: Labels | None = None
     settled: dict[str, str] = field(default_factory=dict)  # the options in force, whether given or guessed
     unusable: dict[str, str] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
@@ -110,13 +111,14 @@ def make_plan(
     if not rows:
         raise Invalid("Every row is left out.", "skip_lines", advise("Name fewer in {}.", skip_lines=None))
     clusters = roles.pick_cluster(table, options)
-    arm, first, cluster_sql = table.pick("arm", options.arm, clusters), clusters[0], _id_sql(table, clusters)
+    first, cluster_sql = clusters[0], roles.cluster_sql(table, clusters)
     as_stored = table.size > SORTED_UP_TO and cluster_sql == first.text
-    defer_ids &= as_stored and first.kind == "text"
+    defer_ids &= as_stored and first.kind == "text" and not options.split
     notices = list(table.notices)
     notices += [] if defer_ids else [n for c in clusters for n in check_ids(db, table, c, "cluster")]
     notices += [] if options.cluster else guessed_column("cluster", first)
-    notices += guessed_column("arm", arm) if options.arm is None else []
+    arm = roles.pick_arm(table, options, clusters)
+    notices += guessed_column("arm", arm) if options.arm is None and not options.split else []
     labels = roles.read_arms(db, table, arm)
     arms, guessed = roles.order_arms(labels, options.control)
     notices += [*labels.notices, *guessed]
@@ -144,7 +146,8 @@ def make_plan(
         columns = columns_to_keep(db, table, outcomes.columns, taken, ids)
         write_kept(db, [*_aliased(keys), *columns.selected], table, keep_in)
         kept = KeptColumns(**dict(columns.names), notices=tuple(columns.notices), unusable=columns.unusable)
-    names = {"cluster": ", ".join(c.name for c in clusters), "arm": arm.name, "control": arms[0]}
+    names = {"cluster": ", ".join(c.name for c in clusters), "control": arms[0]}
+    names |= {"split": "true"} if options.split else {"arm": arm.name}
     return ReductionPlan(
         table=table,
         keys=keys,
@@ -156,6 +159,7 @@ def make_plan(
         segments={labels.column.name: labels.values for labels in segments},
         rows=rows,
         deferred_ids=first if defer_ids else None,
+        arm_labels=labels,
         settled={**table.guesses, **names, "layout": layout},
         unusable=outcomes.columns.unusable,
         notices=(*notices, *outcomes.columns.notices),
@@ -240,14 +244,6 @@ def _layouts(rows: LocalRows, columns: UnitColumns, metrics: Sequence[Metric]) -
 
 def _aliased(columns: Mapping[str, str]) -> list[str]:
     return [f"{sql} AS {name}" for name, sql in columns.items()]
-
-
-def _id_sql(table: Table, columns: Sequence[Column]) -> str:
-    """Several columns are joined by bars, with their own bars escaped, so that no two combinations meet."""
-    if len(columns) == 1:
-        return id_sql(table, columns[0])
-    escaped = (rf"replace(replace({id_sql(table, c)}, '\', '\\'), '|', '\|')" for c in columns)
-    return f"concat_ws('|', {', '.join(escaped)})"
 
 
 def _id_bytes(db: Engine, table: Table, cluster_sql: str) -> float:

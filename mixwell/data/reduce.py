@@ -200,12 +200,15 @@ def _fetch(work: _Reduction, query: str) -> pa.Table:
 
 
 def _all_rows(work: _Reduction) -> pa.Table:
-    """A frame's text ids are taken as they lie, which saves a copy."""
-    table, ids = work.plan.table, work.plan.deferred_ids
-    if ids and isinstance(table, FrameTable) and (column := table.plain_text(ids)) is not None:
-        rest = _fetch(work, f"SELECT * EXCLUDE cluster_id FROM ({work.plan.query()})")
-        return rest.append_column("cluster_id", column)
-    return _fetch(work, work.plan.query())
+    """A frame's ids and arms are taken as they lie where they can be, which saves copying and searching."""
+    plan, table = work.plan, work.plan.table
+    if not isinstance(table, FrameTable) or plan.deferred_ids is None or plan.arm_labels is None:
+        return _fetch(work, plan.query())
+    ids, arms = table.plain_text(plan.deferred_ids), table.places(plan.arm_labels, plan.arms)
+    if ids is None or arms is None or not plan.measures:
+        return _fetch(work, plan.query())
+    rest = _fetch(work, f"SELECT * EXCLUDE (cluster_id, arm) FROM ({plan.query()})")
+    return rest.append_column("cluster_id", ids).append_column("arm", arms)
 
 
 def _partition_by_cluster(work: _Reduction, start: int) -> Path:
@@ -215,7 +218,8 @@ def _partition_by_cluster(work: _Reduction, start: int) -> Path:
     buckets, rows = rows["bucket"].to_numpy(), rows.drop_columns("bucket")
     rows = rows.take(np.argsort(buckets, kind="stable"))
     sizes, path = np.bincount(buckets, minlength=work.buckets), work.scratch / secrets.token_hex(6)
-    with pa.ipc.new_file(path, rows.schema) as file:
+    packing = pa.ipc.IpcWriteOptions(compression="zstd")  # halves the scratch disk
+    with pa.ipc.new_file(path, rows.schema, options=packing) as file:
         for stop, size in zip(np.cumsum(sizes), sizes, strict=True):
             columns = [column.combine_chunks() for column in rows.slice(stop - size, size).columns]
             file.write_batch(pa.record_batch(columns, schema=rows.schema))

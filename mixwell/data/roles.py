@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 from mixwell.data.files import names
 from mixwell.data.files.engine import Engine, one_row
-from mixwell.data.files.ids import Labels, loose, read_labels
+from mixwell.data.files.ids import Labels, id_sql, loose, read_labels
 from mixwell.data.files.names import advise, choose, listed, quote_value
 from mixwell.data.files.table import Column, Table
 from mixwell.data.options import DatasetOptions
@@ -36,6 +36,25 @@ def pick_cluster(table: Table, options: DatasetOptions) -> list[Column]:
     named = [table.named(name, role) for role, name in others if name is not None]
     chosen = dict.fromkeys(table.named(name, "cluster") for name in options.cluster)
     return list(chosen) or [table.pick("cluster", None, named)]
+
+
+def pick_arm(table: Table, options: DatasetOptions, clusters: Sequence[Column]) -> Column:
+    if not options.split:
+        return table.pick("arm", options.arm, clusters)
+    if options.arm is not None or options.control not in (None, "control"):
+        remedy = advise("Leave out {}, or {} and {}.", split=None, arm=None, control=None)
+        raise Invalid("A split makes its own arms, control and copy.", "split", remedy)
+    return Column(
+        "split", f"CASE WHEN md5({cluster_sql(table, clusters)}) < '8' THEN 'control' ELSE 'copy' END"
+    )
+
+
+def cluster_sql(table: Table, columns: Sequence[Column]) -> str:
+    """Several columns are joined by bars, with their own bars escaped, so that no two combinations meet."""
+    if len(columns) == 1:
+        return id_sql(table, columns[0])
+    escaped = (rf"replace(replace({id_sql(table, c)}, '\', '\\'), '|', '\|')" for c in columns)
+    return f"concat_ws('|', {', '.join(escaped)})"
 
 
 def pick_units(table: Table, unit: str | None, taken: Sequence[Column], read: Sequence[str]) -> list[Column]:
@@ -103,7 +122,7 @@ def _may_have_no_rows(control: str, arms: Sequence[str]) -> bool:
     return fits and not near and not any(map(_is_plainly_control, arms))
 
 
-def find_segments(db: Engine, table: Table, cluster_sql: str, taken: Sequence[Column]) -> list[Labels]:
+def find_segments(db: Engine, table: Table, ids: str, taken: Sequence[Column]) -> list[Labels]:
     """Columns with few values that the first rows do not show to vary in a cluster. All rows decide later."""
     every = [column.name for column in table.columns]
     columns = [c for c in table.columns if c not in taken and c.name and every.count(c.name) == 1]
@@ -121,7 +140,7 @@ def find_segments(db: Engine, table: Table, cluster_sql: str, taken: Sequence[Co
     values = ", ".join(f"{key} AS v{i}" for i, key in enumerate(keys))
     differs = ", ".join(f"min(v{i}) != max(v{i}) AS d{i}" for i in range(len(columns)))
     sample = table.sql(0, _SAMPLE_ROWS // max(1, len(columns) // 4))
-    clusters = f"SELECT {differs} FROM (SELECT {cluster_sql} AS id, {values} FROM {sample}) GROUP BY id"
+    clusters = f"SELECT {differs} FROM (SELECT {ids} AS id, {values} FROM {sample}) GROUP BY id"
     counts = one_row(db, f"SELECT count_if(COLUMNS(*)) FROM ({clusters})")
     steady = [column for column, count in zip(columns, counts, strict=True) if (count or 0) <= 1]
     found = (read_labels(db, table, column, MAX_SEGMENT_VALUES, strict=False) for column in steady)

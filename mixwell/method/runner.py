@@ -1,8 +1,12 @@
 """How long work is split up, without knowing where it runs."""
 
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
+
+from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -50,3 +54,21 @@ class ProgressRange:
 
     def map(self, chunk: Callable[[T], R], items: Sequence[T], *, until: float) -> list[R]:
         return self.runner.map(chunk, items, until=self.start + (self.end - self.start) * until)
+
+
+@dataclass(frozen=True)
+class OnThreads:
+    """Runs chunks a few at a time, for a `runner` of this process. NumPy's arithmetic overlaps."""
+
+    runner: Runner
+
+    def map(self, chunk: Callable[[T], R], items: Sequence[T], *, until: float) -> list[R]:
+        if len(items) < 2:
+            return self.runner.map(chunk, items, until=until)
+        with threadpool_limits(1, "blas"):  # or each thread's own would spin against the others
+            threads = ThreadPoolExecutor(min(4, os.cpu_count() or 1))
+            try:
+                started = [threads.submit(chunk, item) for item in items]
+                return self.runner.map(lambda future: future.result(), started, until=until)
+            finally:
+                threads.shutdown(cancel_futures=True)
