@@ -23,6 +23,7 @@ __all__ = [
     "NotFound",
     "Notice",
     "Overloaded",
+    "PlanReport",
     "PowerReport",
     "Query",
     "TooLarge",
@@ -32,6 +33,7 @@ __all__ = [
     "analyze",
     "connect",
     "design",
+    "plan",
     "power",
     "sample_data",
     "tune",
@@ -57,6 +59,8 @@ _MODULES = {
     "connect": "api.public.connection",
     "DesignReport": "api.public.design",
     "design": "api.public.design",
+    "PlanReport": "api.public.plan",
+    "plan": "api.public.plan",
     "PowerReport": "api.public.power",
     "power": "api.public.power",
     "sample_data": "api.public.sample",
@@ -72,6 +76,7 @@ if TYPE_CHECKING:
     from mixwell.api.public.connection import Connection, connect
     from mixwell.api.public.design import DesignReport, design
     from mixwell.api.public.effects import AnalysisReport
+    from mixwell.api.public.plan import PlanReport, plan
     from mixwell.api.public.power import PowerReport, power
     from mixwell.api.public.sample import sample_data
     from mixwell.api.public.tuning import TuningReport, tune

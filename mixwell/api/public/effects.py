@@ -50,11 +50,6 @@ class AnalysisReport(Report):
         """A `watched` analysis is shown and judged by its always-valid intervals."""
         self._analysis, self._notices, self._watched = analysis, [*more_notices, *analysis.notices], watched
 
-    @property
-    def notices(self) -> list[Notice]:
-        """What was guessed, and what could mislead. Each has a `code` and a `message`."""
-        return list(self._notices)
-
     def to_dict(self) -> dict[str, Any]:
         """The whole analysis, with its checks and diagnostics, as `POST /v1/analyses` gives it."""
         return dict(ANALYSIS.dump_python(self._analysis, mode="json"))

@@ -13,6 +13,7 @@ from mixwell.api.public.effects import AnalysisReport
 from mixwell.api.public.report import COLOURS, Block, Paragraph, Report, arrow_table, bullets
 from mixwell.data.options import DatasetOptions
 from mixwell.errors import Invalid
+from mixwell.method.estimation.results import Analysis
 from mixwell.method.notice import Notice
 
 if TYPE_CHECKING:
@@ -81,18 +82,23 @@ def power(
     with python_errors():
         check_keywords("power", reading, {*PowerRequest.model_fields, *DatasetOptions.model_fields})
         request = parse(PowerRequest, keywords)
-        if data is None or isinstance(data, AnalysisReport):
-            if unused := [*reading, *(["metric"] if data is None and metric is not None else [])]:
-                raise Invalid(f"{unused[0]} says how to read rows of data, and none were given.", unused[0])
-            if data is None:
-                return PowerReport(request)
-            if not isinstance(metric, str | None):
-                raise Invalid("A report's metrics are defined already. Give one's name.", "metric")
-            return PowerReport(
-                with_past_data(request, data._analysis, metric), doubts_about(data._analysis, metric)
-            )
-        past = analyze(data, metrics=metric, **reading)
-        return PowerReport(with_past_data(request, past._analysis, None), doubts_about(past._analysis, None))
+        past, name = past_analysis(data, metric, reading)
+        if past is None:
+            return PowerReport(request)
+        return PowerReport(with_past_data(request, past, name), doubts_about(past, name))
+
+
+def past_analysis(
+    data: Any, metric: MetricArgument | None, reading: Mapping[str, Any]
+) -> tuple[Analysis | None, str | None]:
+    """The analysis that `data` is or gives, and the name of its metric unless it has only one."""
+    if data is not None and not isinstance(data, AnalysisReport):
+        return analyze(data, metrics=metric, **reading)._analysis, None
+    if unused := [*reading, *(["metric"] if data is None and metric is not None else [])]:
+        raise Invalid(f"{unused[0]} says how to read rows of data, and none were given.", unused[0])
+    if not isinstance(metric, str | None):
+        raise Invalid("A report's metrics are defined already. Give one's name.", "metric")
+    return None if data is None else data._analysis, metric
 
 
 class PowerReport(Report):
@@ -100,12 +106,8 @@ class PowerReport(Report):
 
     def __init__(self, request: PowerRequest, notices: Sequence[Notice] = ()) -> None:
         self._request, self._reply = request, solve(request).model_copy(update={"notices": list(notices)})
+        self._notices = notices
         self.clusters, self.effect, self.power = self._reply.clusters, self._reply.effect, self._reply.power
-
-    @property
-    def notices(self) -> list[Notice]:
-        """Doubts about the past data. Each has a `code` and a `message`."""
-        return list(self._reply.notices)
 
     def to_dict(self) -> dict[str, Any]:
         """The answer as `POST /v1/power` gives it."""

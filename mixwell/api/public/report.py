@@ -49,10 +49,12 @@ Block = Paragraph | TextTable
 
 
 class Report(ABC):
+    _notices: Sequence[Notice] = ()
+
     @property
     def notices(self) -> list[Notice]:
         """What was guessed, and what could mislead. Each has a `code` and a `message`."""
-        return []
+        return list(self._notices)
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]: ...

@@ -26,7 +26,6 @@ from mixwell.api.tuning import tune_model, tune_rows
 from mixwell.api.tuning_schemas import Best, ModelTuning, PilotTuning, TuningResult
 from mixwell.data.options import DatasetOptions
 from mixwell.errors import Invalid
-from mixwell.method.notice import Notice
 from mixwell.method.tuning.problem import ESTIMATORS, Candidate
 from mixwell.method.tuning.results import Point
 from mixwell.method.tuning.robustness import NEAR_BEST
@@ -98,7 +97,7 @@ class TuningReport(Report):
     """The error of each design and estimator, and the design to deploy."""
 
     def __init__(self, result: TuningResult) -> None:
-        self._result = result
+        self._result, self._notices = result, result.notices
 
     @cached_property
     def design(self) -> DesignReport:
@@ -114,11 +113,6 @@ class TuningReport(Report):
     def advice(self) -> str:
         """What to deploy, how to analyse it, and what to beware of."""
         return self._result.advice.text
-
-    @property
-    def notices(self) -> list[Notice]:
-        """What was guessed, and what could mislead. Each has a `code` and a `message`."""
-        return list(self._result.notices)
 
     def to_dict(self) -> dict[str, Any]:
         """The whole tuning, as `POST /v1/tunings` gives it. Nothing is stored, so `design_id` is None."""

@@ -11,6 +11,7 @@ import pytest
 import mixwell
 from mixwell.api.analysis import AnalysisOptions
 from mixwell.api.design import DesignRequest
+from mixwell.api.plan import StudyPlanRequest
 from mixwell.api.power import PowerRequest
 
 FUNCTIONS = [name for name in mixwell.__all__ if name.islower()]
@@ -49,7 +50,13 @@ def test_every_listed_name_is_there():
 
 
 @pytest.mark.parametrize(
-    ("name", "model"), [("analyze", AnalysisOptions), ("design", DesignRequest), ("power", PowerRequest)]
+    ("name", "model"),
+    [
+        ("analyze", AnalysisOptions),
+        ("design", DesignRequest),
+        ("power", PowerRequest),
+        ("plan", StudyPlanRequest),
+    ],
 )
 def test_keywords_are_the_http_fields_with_their_defaults(name, model):
     parameters = inspect.signature(getattr(mixwell, name)).parameters

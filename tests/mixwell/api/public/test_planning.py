@@ -125,3 +125,12 @@ def test_sizing_from_few_clusters_says_how_far_off_it_may_be():
     few, many = (mixwell.power(PAST[:rows], metric="stalls", effect=0.1) for rows in (200, len(PAST)))
     assert "may be off by" in " ".join(repr(few).split())
     assert many.notices == []
+
+
+def test_a_plan_from_data_has_powers_plain_test_in_its_table_plot_and_summary():
+    asked = {"metric": "stalls", "arms": 2, "effect": 10, "percent": True}
+    found, plain = mixwell.plan(PAST, **asked, clusters_per_day=100), mixwell.power(PAST, **asked).clusters
+    row = found.to_pandas().set_index("way").loc["plain"]
+    assert (row["expected_clusters"], row["expected_days"]) == (plain, plain / 100)
+    assert found.plot().data[0].y[-1] == plain
+    assert f"{plain:,}" in repr(found)
