@@ -1,15 +1,22 @@
 from typing import Annotated
 
-from fastapi import Depends, Request, Response
+from fastapi import APIRouter, Depends, Request, Response
 
 from app.base.web.caching import NOT_MODIFIED, conditional
-from app.base.web.route import allow, api_router
+from app.base.web.route import Route, allow
 from app.experiments.schemas import SnapshotReply
 from app.experiments.snapshots import Snapshot
 from app.serving.assignment.schemas import AssignManyReply, AssignManyRequest, AssignReply, AssignRequest
 from app.serving.assignment.service import Assigner
 
-router = api_router("Assignment")
+
+class AssignmentRoute(Route):
+    """A NaN or broken text among a cluster's attributes must not cost its caller the arms."""
+
+    checks_json = False
+
+
+router = APIRouter(prefix="/v1", tags=["Assignment"], route_class=AssignmentRoute)
 
 
 async def _assigner(request: Request) -> Assigner:

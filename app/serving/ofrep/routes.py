@@ -77,7 +77,7 @@ async def evaluate_flag(key: str, request: Request, assigner: UseAssigner) -> Re
 
 
 async def _read_context(request: Request) -> EvaluationContext:
-    data = await read_json(request)
+    data = await read_json(request, check=False)
     context = data.get("context", {}) if isinstance(data, dict) else None
     if not isinstance(context, dict):
         raise Invalid('Send {"context": {"targetingKey": CLUSTER, "unit_id": UNIT}}.', "context")

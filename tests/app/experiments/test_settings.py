@@ -1,7 +1,13 @@
 """An experiment's details, its audience's recipe, archiving and deleting."""
 
+import asyncio
+
 import pytest
 
+from app.experiments import service, snapshots
+from app.experiments.designs import service as designs
+from app.experiments.schemas import ExperimentRequest
+from mixwell.api.design import DesignRequest, build_design
 from tests.support.api import assign, make_design, make_experiment, make_key, ok, refused, unique
 
 DETAILS = {
@@ -109,3 +115,19 @@ def test_deleting_a_draft_frees_its_key_and_traffic_and_leaves_nothing_behind(ap
     assert "left_behind" not in api.get(f"{path}/outcomes").text
     ok(api.post(f"{path}/start"))
     refused(api.delete(path), 409, "archive")
+
+
+def test_a_process_holds_an_archived_key_only_while_it_is_asked_for(db, monkeypatch):
+    with db.write() as conn:
+        design = DesignRequest(arms=["a", "b"], rho_t=0)
+        design_id = designs.save(conn, design, build_design(design).library).id
+        service.create(conn, ExperimentRequest(key="old", design_id=design_id))
+        service.stop(conn, "old", "b")
+    held = snapshots.Snapshots(db)
+    with db.write() as conn:
+        service.archive(conn, "old")
+    assert not held.items
+    assert asyncio.run(held.current("old")).default_arm == 1
+    monkeypatch.setattr(snapshots, "_ARCHIVED_SECONDS", 0)
+    held.refresh()
+    assert not held.items

@@ -132,7 +132,7 @@ def test_a_reply_that_configurations_would_make_huge_is_refused(sqlite_api):
 @pytest.mark.parametrize("padding", [0, 10_000], ids=["short cut", "ordinary route"])
 def test_only_a_bad_id_costs_a_caller_its_arms_or_its_log(api, padding):
     key = make_experiment(api)
-    bad = {"null": None, "empty": "", "float": 17.4, "list": ["a"], "long": "x" * 257, "": "a"}
+    bad = {"null": None, "empty": "", "float": 17.4, "list": ["a"], "nul": "a\0", "long": "x" * 257, "": "a"}
     cases = [
         {"segments": bad | {"device": "tv"}},
         {"segments": ["beta"]},
@@ -152,6 +152,13 @@ def test_only_a_bad_id_costs_a_caller_its_arms_or_its_log(api, padding):
         assert (reply["assignments"], reply["logged"], field in notice["message"]) == (arms, True, True)
     rows = {row["cluster_id"]: row for row in exported(api, key)}
     assert (len(rows), rows["0"]["segment_device"], rows["2"]["segment_device"]) == (len(cases), "tv", "tv")
+
+
+def test_nan_and_broken_text_cost_nothing_outside_an_id(sqlite_api):
+    key = make_experiment(sqlite_api, audience={"name": {"$vne": "1"}})
+    odd = {"name": "\ud83d", "\ud83d": 1, "past": float("nan")}
+    body = {"cluster_id": "s", "unit_ids": ["v"], "segments": odd, "covariates": odd, "attributes": odd}
+    assert ok(sqlite_api.post(f"/v1/experiments/{key}/assign", content=json.dumps(body)))["logged"]
 
 
 def test_an_audience_enrols_and_logs_only_its_own_and_ships_by_condition(api):
