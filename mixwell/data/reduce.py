@@ -159,8 +159,9 @@ def read_data(
 ) -> Table:
     """`columns` are those that the metrics read, which help to find a file's header."""
     named = (*options.cluster, options.arm, *columns)
-    if isinstance(data, str | os.PathLike):
-        return read_table(Path(data).expanduser(), options, folder, limits, named)
+    paths = data if isinstance(data, list | tuple) else [data]
+    if paths and all(isinstance(path, str | os.PathLike) for path in paths):
+        return read_table([Path(path).expanduser() for path in paths], options, folder, limits, named)
     return read_frame(data, options, folder, limits)
 
 

@@ -57,16 +57,6 @@ def blocks(path: Path) -> Iterator[bytes]:
         yield from iter(partial(file.read, BLOCK), b"")
 
 
-def count_lines(path: Path) -> int:
-    """Lines that end in a line feed or at the end, not counting empty ones at the end."""
-    feeds = trailing = 0
-    for block in blocks(path):
-        kept = len(block.rstrip(b"\r\n"))
-        feeds += block.count(b"\n")
-        trailing = block.count(b"\n", kept) + (0 if kept else trailing)
-    return feeds - trailing + 1
-
-
 def _unmarked_utf16(head: bytes, reading: ReadContext) -> str | None:
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) <= len(head) // 4 or min(even, odd) > len(head) // 40:
@@ -80,7 +70,7 @@ def _is_utf8(path: Path) -> bool:
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         for block in blocks(path):
-            decoder.decode(block)
+            decoder.decode(block[:1] if block.isascii() else block)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
         return False

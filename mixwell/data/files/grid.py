@@ -4,19 +4,18 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from statistics import median_low
 
 from mixwell.data.files.names import advise, fold, listed, quote_value
-from mixwell.data.files.table import ReadContext, check_width
-from mixwell.errors import Invalid
-
-Row = tuple[int, list[str]]  # a line number, and the fields that start on it
+from mixwell.data.files.table import ReadContext, Row, Run, check_width
+from mixwell.errors import Invalid, quote_private
 
 HEAD_ROWS = 200
 TOTALS = ("total", "totals", "total:", "grand total", "subtotal", "sum", "average", "mean", "summe", "gesamt")
-REMARK_STARTS = "#`(-+|=\ufeff"
+REMARK_START = re.compile("[#`(\ufeff]|[-+|=:][-+|=: ]")
 
 _NUMBER = re.compile(r"\W*\d[\d\W]*([eE][+-]?\d+)?")
-_REMARK = re.compile(r"```.*|#.*|\(\d+ rows?( affected)?\)")
+_REMARK = re.compile(r"```.*|#.*|\(\d+ rows?( affected)?\)|\d+ rows? (in set|selected).*")
 _RULE = re.compile(r"[-+|=: ]*---[-+|=: ]*")
 _LEFT_OUT = {
     "empty_rows": "empty",
@@ -33,15 +32,16 @@ class Header:
     above: list[list[str]]  # the title's rows
     hits: int  # how many of the names are expected ones
     row_names: bool  # R's write.table starts each row with a name, but gives that column no heading
+    surplus: int  # empty fields that rows have past the last column
 
     @property
     def markers(self) -> set[str]:
-        """First fields, trimmed and in lower case, that may start something other than a row of data."""
+        """First values, trimmed and in lower case, that may start something other than a row of data."""
         firsts = [*self.names, *(row[0] for row in self.above)]
         return {"", *TOTALS, *(name.strip().lower() for name in firsts)}
 
 
-def find_header(head: Sequence[Row], reading: ReadContext) -> Header | None:
+def find_header(head: Sequence[Row], reading: ReadContext, delimiter: str = ",") -> Header | None:
     """The header among the first rows: the one with expected names, else the first that is full of text."""
     rows = [(line, fields) for line, fields in head if _filled(fields)]
     if chosen := reading.options.header_line:
@@ -53,14 +53,20 @@ def find_header(head: Sequence[Row], reading: ReadContext) -> Header | None:
     line, names = rows[at]
     check_width(len(names))
     below = [fields for _, fields in rows[at + 1 :] if fields != names]
+    firsts = [fields[0].strip() for fields in below]
     row_names = (
-        bool(below)
-        and all(len(fields) == len(names) + 1 and fields[0].strip().isdigit() for fields in below)
+        all(len(fields) == len(names) + 1 for fields in below)
         and any(fields[-1].strip() for fields in below)
-        and [int(fields[0]) for fields in below[:3]] == [1, 2, 3][: len(below)]
+        # Among commas, a field too many is more often half of a number.
+        and (
+            firsts[:3] == ["1", "2", "3"][: len(below)]
+            or (delimiter != "," and len({*firsts}) == len(below) > 2)
+        )
     )
+    names = [""] * row_names + names
+    surplus = median_low([max(len(fields) - len(names), 0) for fields in below] or [0])
     above = [_filled(fields) for _, fields in rows[:at]]
-    return Header(line, [""] * row_names + names, above, _hits(names, reading.expected), row_names)
+    return Header(line, names, above, _hits(names, reading.expected), row_names, surplus)
 
 
 def require_header(header: Header | None, reading: ReadContext, place: str) -> Header:
@@ -73,7 +79,7 @@ def require_header(header: Header | None, reading: ReadContext, place: str) -> H
         message = f"The column names were taken from {place} {header.line}, and what is above was left out."
         reading.guess("header_line", header.line, message)
     if header.row_names:
-        reading.note("row_names", "Each row starts with its number, which has no heading, as R writes them.")
+        reading.note("row_names", "Each row starts with its name, which has no heading, as R writes them.")
     return header
 
 
@@ -87,21 +93,26 @@ class RowFilter:
         self.counts: Counter[str] = Counter()
         self.lines: defaultdict[str, list[int]] = defaultdict(list)
 
-    def rows(self, rows: Iterable[Row]) -> Iterator[Row]:
+    def rows(self, rows: Iterable[Row | Run]) -> Iterator[Row | Run]:
+        """A run must hold only rows that would pass untouched: full ones that start with no marker."""
         width, markers, start = len(self.keys), self.header.markers, self.header.line
         totals: list[Row] = []  # held back: if data follows, they were data too
-        for line, fields in rows:
+        for row in rows:
+            if not isinstance(row, tuple):
+                yield from self._kept(totals)
+                yield row if self.order is None else row.select([*self.order, width])
+                continue
+            line, fields = row
             if line <= start:
                 continue
-            first = fields[0].strip().lower() if len(fields) == width else ""
-            if first in markers or first[0] in REMARK_STARTS:
+            first = next(filter(None, map(str.strip, fields)), "").lower()
+            if len(fields) != width or first in markers or REMARK_START.match(first):
                 if kind := self._not_data(line, fields):
-                    self._set_aside(kind, (line, fields), totals)
+                    self._set_aside(kind, row, totals)
                     continue
                 fields = self._fitted(line, self._without_glued_header(line, fields))
             if totals:
-                yield from ((at, self._ordered(self._fitted(at, held))) for at, held in totals)
-                totals.clear()
+                yield from self._kept(totals)
             yield line, self._ordered(fields)
         self._drop_totals(totals)
         for kind, count in self.counts.items():
@@ -111,6 +122,10 @@ class RowFilter:
 
     def _ordered(self, fields: list[str]) -> list[str]:
         return fields if self.order is None else [fields[i] for i in self.order]
+
+    def _kept(self, totals: list[Row]) -> Iterator[Row]:
+        yield from ((line, self._ordered(self._fitted(line, fields))) for line, fields in totals)
+        totals.clear()
 
     def _set_aside(self, kind: str, row: Row, totals: list[Row]) -> None:
         if kind == "totals":
@@ -172,17 +187,19 @@ class RowFilter:
         return [*fields[:last], fields[last].removesuffix(first).removesuffix("\ufeff")]
 
     def _fitted(self, line: int, fields: list[str]) -> list[str]:
-        width = len(self.keys)
+        width, where = len(self.keys), f"On {self.place} {line}"
         counted = f"{len(fields)} field{'s' * (len(fields) > 1)} where the header has {width}"
         if extra := _filled(fields[width:]):
-            cause = (
-                f"On {self.place} {line}, {quote_value(extra[0])} is past the last column: it has {counted}."
-            )
+            cause = f"{where}, {quote_private(extra[0])} is past the last column: it has {counted}."
             template = "Put quotes round a value that holds the separator, or set {} or {}."
             raise Invalid(cause, "delimiter", advise(template, delimiter=None, skip_lines=line))
+        if len(fields) > width + self.header.surplus and not self.reading.options.pad_rows:
+            cause = f"{where}, the values may be in the wrong columns: it has {counted}."
+            template = "Put quotes round a value that holds the separator. If there is none, set {}."
+            raise Invalid(cause, "pad_rows", advise(template, pad_rows=True))
         if any(self.keys[len(fields) :]) and not self.reading.options.pad_rows:
             name = quote_value(self.header.names[len(fields)])
-            cause = f"On {self.place} {line}, column {name} is lacking: it has {counted}."
+            cause = f"{where}, column {name} is lacking: it has {counted}."
             template = "If its last values are missing, set {}. If it is cut short, mend it or set {}."
             raise Invalid(cause, "pad_rows", advise(template, pad_rows=True, skip_lines=line))
         return fields[:width] + [""] * (width - len(fields))

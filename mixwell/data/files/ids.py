@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from mixwell.data.files.engine import Engine, literal, literals, one_row
 from mixwell.data.files.export import FORMULA
-from mixwell.data.files.names import advise, listed, quote_value
+from mixwell.data.files.names import advise, quote_value
 from mixwell.data.files.table import Column, Table
-from mixwell.errors import Invalid, Option, Remedy
+from mixwell.errors import Invalid, Option, Remedy, quote_private
 from mixwell.method.limits import MAX_ID_BYTES
 from mixwell.method.notice import Notice
 
@@ -44,7 +44,7 @@ def check_ids(db: Engine, table: Table, column: Column, role: str) -> list[Notic
     ).fetchall()
     notices = []
     for kind, line, text, count in (row for row in found if row[0]):
-        facts = {"role": role, "id": quote_value(text), "limit": MAX_ID_BYTES, "count": count}
+        facts = {"role": role, "id": quote_private(text), "limit": MAX_ID_BYTES, "count": count}
         message = f"On {table.where(line, column)}, " + (_REFUSALS | _NOTICES)[kind].format(**facts)
         if kind == "rounded":
             raise Invalid(message, "exact_ids", advise("Export it as text, or set {}.", exact_ids=True))
@@ -63,7 +63,7 @@ def unusual_id_sql(column: Column) -> str:
     tests += [f"contains({text}, {literal(mark)})" for mark in ".+\0"]
     tests += [f"prefix({text}, '{mark}')" for mark in "=\xa0\u3000"]
     tests += [f"suffix({text}, '{mark}')" for mark in _SPACES]
-    return " OR ".join(tests) if column.kind != "real" else "true"
+    return " OR ".join(tests) if column.kind in ("text", "other") and not column.stored_as else "true"
 
 
 def _tests(table: Table, column: Column) -> list[tuple[str, str]]:
@@ -72,6 +72,8 @@ def _tests(table: Table, column: Column) -> list[tuple[str, str]]:
         ("long", f"strlen(id) > {MAX_ID_BYTES}"),
         ("nul", "contains(id, chr(0))"),
     ]
+    if column.kind == "boolean" or column.stored_as == "json":
+        tests.append(("not_text", "id IN ('true', 'false') OR prefix(id, '[')"))
     if not table.options.exact_ids:
         rounded = f"regexp_full_match(id, '{_ROUNDED}') AND NOT regexp_full_match(id, '{_ONE_DIGIT}')"
         tests += [
@@ -89,6 +91,7 @@ _REFUSALS = {
     "blank": "the {role} id is blank.",
     "long": "the {role} id is longer than the limit of {limit} bytes. A hash of it would fit.",
     "nul": "the {role} id {id} holds a NUL character.",
+    "not_text": "the {role} id {id} is neither text nor a number.",
     "rounded": "the {role} id {id} is either a number that has lost digits, so that several ids may have "
     "become one, or an id as written.",
 }
@@ -173,6 +176,7 @@ def _merge_spellings(
                 "Set {} for the first, or {}.", Option("labels", "merge"), Option("labels", "exact")
             )
             raise Invalid(f"On {table.where(lines[odd], column)}, {cause}", "labels", remedy)
-        message = f"Column {quote_value(column.name)}: {listed(others)} was read as {listed([tidy(first)])}."
+        odd_ones, usual = ", ".join(map(quote_private, others[:12])), quote_private(tidy(first))
+        message = f"Column {quote_value(column.name)}: {odd_ones} was read as {usual}."
         notices.append(Notice("labels", f"{message} Set the option labels=exact to keep them apart."))
     return {text: tidy(group[0]) for group in groups.values() for text in group}, notices

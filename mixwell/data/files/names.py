@@ -31,6 +31,10 @@ USUAL: dict[str, tuple[tuple[str, ...], ...]] = {
 }
 
 _ROW_NUMBERS = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__|\.\.\.\d+|index|level_0|row\.?names")
+_TIME = re.compile(
+    r"(^|_)(at|ts|timestamp|date|datetime|epoch|unix|created|updated|when)(_(time|m?s|utc))?$"
+    r"|(^|_)(start|end|event)_time$|^(time|start|end)$"
+)
 _ID = re.compile(r"(?i:(^|[\W_])(id|uuid))$|[a-z](Id|ID)$")
 
 
@@ -54,6 +58,11 @@ def expected(named: Iterable[str | None]) -> frozenset[str]:
 def is_row_numbers(name: str) -> bool:
     """Whether this is what R or pandas calls the index that it adds to an export."""
     return bool(_ROW_NUMBERS.fullmatch(name))
+
+
+def is_time(name: str) -> bool:
+    """Whether this names a moment, like `createdAt`, and not a length of time, like `watch_time`."""
+    return bool(_TIME.search(re.sub(r"\W+|(?<=[a-z])(?=[A-Z])", "_", name).lower()))
 
 
 def is_id(name: str) -> bool:

@@ -1,22 +1,30 @@
 """Which columns hold numbers, and the SQL that reads them as their writer meant.
 
 Every value is sorted into a form. A value with one reading gets that reading. `1,234` and `1.234` have two,
-and take the decimal mark that the option, the rest of the column or the rest of the file shows.
+and take the decimal mark that the option or the rest of their column shows.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 from mixwell.data.files import names, spelling
 from mixwell.data.files.engine import Engine, one_row
 from mixwell.data.files.names import advise, listed, quote_value
-from mixwell.data.files.spelling import FormCounter, Forms, PlainForms, is_words, marks_in
+from mixwell.data.files.spelling import Forms, PlainForms, count_forms, is_words, marks_in
 from mixwell.data.files.table import Column, Table
-from mixwell.errors import Invalid, Option, Remedy
+from mixwell.errors import Invalid, Option, Remedy, quote_private
 from mixwell.method.notice import Notice
 
 LARGEST = 1e100  # so that squares, and sums of them, stay finite
+
+_COLUMNS_PER_QUERY = 100
+_YEARS_2000_TO_2100, _YEARS_2015_TO_2040 = (9.46e8, 4.1e9), (1.42e9, 2.21e9)  # in seconds since 1970
+_QUANTITY = re.compile(r"-?\d+(:\d\d| days?.*)|P\d*D?T\d.*|(\d+[hms] ?){2,}|\D{0,4}\d+[.,]\d\d\D{0,4}")
+_ONLY_IF_NAMED = "It is a metric only if the option metric names it."
 
 
 @dataclass(frozen=True)
@@ -39,52 +47,47 @@ class Numbers:
     notices: list[Notice] = field(default_factory=list)
 
 
-class _Unusable(Exception):
-    """Why a column is no metric. `stored` says so without quoting a value, for keys that may see none."""
-
-    def __init__(self, error: Invalid, stored: str = "", *, is_text: bool = False) -> None:
-        self.error, self.stored, self.is_text = error, stored or error.message, is_text
-
-
-def _bad_value(where: str, value: str, fault: str, field: str, remedy: Remedy) -> _Unusable:
-    stored = Invalid(f"On {where}, the value {fault}.", field, remedy)
-    return _Unusable(Invalid(f"On {where}, {value} {fault}.", field, remedy), stored.message)
-
-
-def _mend_or_skip(line: int) -> Remedy:
-    return advise("Mend it, or set {} to that value, or {}.", missing=None, skip_lines=line)
+class _NotNumbers(Invalid):
+    """The column is not in doubt: it holds words, dates or nothing."""
 
 
 def find_numbers(
     db: Engine, table: Table, wanted: Sequence[str], taken: Sequence[Column], *, allow_empty: bool = False
 ) -> Numbers:
     """Read the `wanted` columns, or refuse the file. With none, read every column that is clearly numeric."""
-    found = Numbers()
-    chosen = _named(table, wanted, taken) if wanted else _candidates(table, taken, found)
-    counter = FormCounter(db, table, taken)
-    for column, name in chosen.items():
-        notices: list[Notice] = []
+    found, sqls, notices = Numbers(), dict[Column, tuple[str, str]](), dict[Column, list[Notice]]()
+    chosen = _named(table, wanted, taken) if wanted else _candidates(db, table, taken, found)
+    reader = _NumberReader(db, table, taken, count_forms(db, table, list(chosen)))
+
+    @contextmanager
+    def or_set_aside(column: Column) -> Iterator[None]:
         try:
-            sql = (
-                _from_text(counter, column, notices) if column.kind == "text" else _from_typed(table, column)
-            )
-            number = _measure(db, table, column, name, sql)
-            if not (number.count or allow_empty):
-                empty = Invalid(
-                    f"Column {quote_value(column.name)} has no values. Check the export.", "metric"
-                )
-                raise _Unusable(empty, is_text=True)
-            if not 0 <= number.low <= number.high <= 1:
-                _refuse_truths(table, column, counter.forms(column))
-            found.usable.append(number)
-            found.notices += [Notice(notice.code, notice.message, name) for notice in notices]
-        except _Unusable as unusable:
+            yield
+        except Invalid as error:
             if wanted:
-                raise unusable.error from None
-            why = found.unusable[name] = unusable.stored
-            if not unusable.is_text:
-                found.doubts.append(unusable.error)
-                found.notices.append(Notice("column_left_out", f"{why} Until then it is no metric.", name))
+                raise Invalid(error.cause, error.field, error.remedy) from None
+            why = found.unusable[column.name] = error.message
+            found.doubts += [] if isinstance(error, _NotNumbers) else [error]
+            words = reader.forms.get(column, {}).get("text")
+            if not isinstance(error, _NotNumbers) or (words and _QUANTITY.fullmatch(words.example)):
+                found.notices.append(
+                    Notice("column_left_out", f"{why} Until then it is no metric.", column.name)
+                )
+
+    for column, name in chosen.items():
+        with or_set_aside(column):
+            sqls[column] = name, reader.sql(column, notices.setdefault(column, []))
+    for column, number in zip(sqls, _measure(db, table, list(sqls.values())), strict=True):
+        with or_set_aside(column):
+            reader.check(column, number, allow_empty)
+            if wanted or not _is_moment(number, notices[column]):
+                found.usable.append(number)
+                found.notices += [Notice(n.code, n.message, number.name) for n in notices[column]]
+            else:
+                found.unusable[number.name] = (
+                    f"Column {quote_value(number.name)} holds times. {_ONLY_IF_NAMED}"
+                )
+                found.notices.append(Notice("times_left_out", found.unusable[number.name], number.name))
     if found.doubts and not found.usable:
         raise found.doubts[0]
     return found
@@ -98,11 +101,15 @@ def _named(table: Table, wanted: Sequence[str], taken: Sequence[Column]) -> dict
     return chosen
 
 
-def _candidates(table: Table, taken: Sequence[Column], found: Numbers) -> dict[Column, str]:
-    chosen, every = {}, [column.name for column in table.columns]
-    for column in (column for column in table.columns if column not in taken):
+def _candidates(db: Engine, table: Table, taken: Sequence[Column], found: Numbers) -> dict[Column, str]:
+    chosen, every, leading = {}, [column.name for column in table.columns], True
+    for column in table.columns:
         name = quote_value(column.name)
-        if names.is_row_numbers(column.name):
+        is_index = names.is_row_numbers(column.name) or (leading and _is_old_index(db, table, column))
+        leading &= is_index
+        if column in taken:
+            continue
+        if is_index:
             code, why = "row_numbers", f"Column {name} looks like the row numbers that R and pandas add."
         elif every.count(column.name) > 1:
             code, why = "column_left_out", f"Several columns are named {name}. Rename them."
@@ -115,107 +122,156 @@ def _candidates(table: Table, taken: Sequence[Column], found: Numbers) -> dict[C
         if not column.name:
             why = "A column with no name, such as the row numbers that R and pandas add, was left out."
         elif code != "column_left_out":
-            why += " It is a metric only if the option metric names it."
+            why += f" {_ONLY_IF_NAMED}"
         if code and column.name not in found.unusable:
             found.notices.append(Notice(code, why))
         found.unusable[column.name] = why
     return chosen
 
 
-def _from_typed(table: Table, column: Column) -> str:
-    if column.kind == "other":
-        error = Invalid(f"Column {quote_value(column.name)} does not hold numbers. Name another.", "metric")
-        raise _Unusable(error, is_text=True)
-    sql = f"{column.sql}::DOUBLE"
-    listed_as_missing = spelling.is_listed(column.text, sql, table.options.missing)
-    return f"CASE WHEN NOT (isnan({sql}) OR {listed_as_missing}) THEN {sql} END"
+def _is_old_index(db: Engine, table: Table, column: Column) -> bool:
+    """Whether these are the row numbers of an earlier export, under the name that a program gave them."""
+    numbers = f"count(DISTINCT {column.text}) FILTER (regexp_full_match({column.text}, '\\d+'))"
+    query = f"SELECT count(*) = {numbers} FROM {table.sql(0, 10_000)}"
+    return bool(re.fullmatch(r"X(\.\d+)?|X1|V1|v1|_c0|column0", column.name) and one_row(db, query)[0])
 
 
-def _from_text(counter: FormCounter, column: Column, notices: list[Notice]) -> str:
-    table, forms, sql, name = counter.table, counter.forms(column), column.sql, quote_value(column.name)
-    _refuse_words(table, column, forms)
-    if gaps := [forms[form] for form in ("missing", "error") if form in forms]:
-        count, examples = sum(seen.count for seen in gaps), listed(seen.example for seen in gaps)
-        message = f"Column {name}: values such as {examples} were taken as missing ({count:,} in all)."
-        notices.append(Notice("missing", message))
-    signs = frozenset[str]().union(*(seen.signs for form, seen in forms.items() if form in spelling.PATTERNS))
-    scale = _scale(table, column, signs, forms, notices)
-    commas = _decimal_mark(counter, column, notices) == "comma"
-    if isinstance(forms, PlainForms) and not commas:
-        return f"nullif(try_cast({sql} AS DOUBLE), 'nan'::DOUBLE)"
-    return spelling.value(sql, table.options.missing, commas=commas) + scale
+def _is_moment(number: Number, notices: Sequence[Notice]) -> bool:
+    """Whether the column holds times since 1970, in any unit, or times of day."""
+    named = names.is_time(number.name)
+    first, last = _YEARS_2000_TO_2100 if named else _YEARS_2015_TO_2040
+    is_epoch = any(first * unit <= number.low and number.high <= last * unit for unit in (1, 1e3, 1e6, 1e9))
+    return is_epoch or (named and any(notice.code == "duration" for notice in notices))
 
 
-def _refuse_words(table: Table, column: Column, forms: Forms) -> None:
-    if seen := forms.get("text") or forms.get("infinite"):
-        where, remedy = table.where(seen.line, column), _mend_or_skip(seen.line)
-        unusable = _bad_value(where, quote_value(seen.example), "is not a finite number", "missing", remedy)
-        unusable.is_text = is_words(forms)
-        raise unusable
+def _measure(db: Engine, table: Table, columns: Sequence[tuple[str, str]]) -> Iterator[Number]:
+    """`columns` has each one's name and SQL."""
+    for start in range(0, len(columns), _COLUMNS_PER_QUERY):
+        some = columns[start : start + _COLUMNS_PER_QUERY]
+        values = ", ".join(f"{sql} AS x{i}" for i, (_, sql) in enumerate(some))
+        sums = ", ".join(f"count(x{i}), min(x{i}), max(x{i}), avg(x{i})" for i in range(len(some)))
+        row = one_row(db, f"SELECT {sums} FROM (SELECT {values} FROM {table.sql()})")
+        for i, (name, sql) in enumerate(some):
+            yield Number(name, sql, row[4 * i], *(value or 0.0 for value in row[4 * i + 1 : 4 * i + 4]))
 
 
-def _refuse_truths(table: Table, column: Column, forms: Forms) -> None:
-    if seen := forms.get("true") or forms.get("false"):
-        fault = "is a word among numbers, so it could be 0 or 1, or mark a gap"
-        where, remedy = table.where(seen.line, column), _mend_or_skip(seen.line)
-        raise _bad_value(where, quote_value(seen.example), fault, "missing", remedy)
+@dataclass
+class _NumberReader:
+    db: Engine
+    table: Table
+    taken: Sequence[Column]
+    forms: dict[Column, Forms]
 
+    def sql(self, column: Column, notices: list[Notice]) -> str:
+        """SQL for the column's numbers. What was guessed is added to `notices`."""
+        name, sql, missing = quote_value(column.name), column.sql, self.table.options.missing
+        forms = self.forms.get(column, {})
+        if column.kind == "other":
+            raise _NotNumbers(f"Column {name} does not hold numbers. Name another.", "metric")
+        if column.stored_as == "duration" or "duration" in forms:
+            notices.append(Notice("duration", f"Column {name}: durations were read as seconds."))
+        if column.kind != "text":
+            is_listed = spelling.is_listed(column.text, sql := f"{sql}::DOUBLE", missing)
+            return f"CASE WHEN NOT (isnan({sql}) OR {is_listed}) THEN {sql} END"
+        if seen := forms.get("text") or forms.get("infinite"):
+            error = self._bad_value(column, seen.line, seen.example, "is not a finite number")
+            raise _NotNumbers(error.cause, error.field, error.remedy) if is_words(forms) else error
+        if gaps := [forms[form] for form in ("missing", "error") if form in forms]:
+            count, examples = sum(seen.count for seen in gaps), listed(seen.example for seen in gaps)
+            message = f"Column {name}: values such as {examples} were taken as missing ({count:,} in all)."
+            notices.append(Notice("missing", message))
+        scale, commas = self._scale(column, notices), self._decimal_mark(column, notices) == "comma"
+        if isinstance(forms, PlainForms) and ("point" if commas else "comma") + "_or_thousands" not in forms:
+            sql = f"replace({sql}, ',', '.')" if commas or "comma" in forms else sql
+            return f"nullif(try_cast({sql} AS DOUBLE), 'nan'::DOUBLE)"
+        return spelling.value(sql, missing, commas=commas) + scale
 
-def _scale(table: Table, column: Column, signs: frozenset[str], forms: Forms, notices: list[Notice]) -> str:
-    name = quote_value(column.name)
-    if len(signs) > 1:
-        raise _Unusable(Invalid(f"Column {name} mixes the units {listed(sorted(signs))}. Use one.", "metric"))
-    if signs != {"%"}:
-        notices += [Notice("currency", f"Column {name}: the sign {sign} was dropped.") for sign in signs]
-        return ""
-    if table.options.percent is None:
-        message = f"Column {name}: 12% was read as 0.12. Set the option percent=number to read it as 12."
-        notices.append(Notice("percent", message))
-    if table.options.percent == "number":
-        return ""
-    return f" / CASE WHEN contains({column.sql}, '%') THEN 100 ELSE 1 END"
+    def check(self, column: Column, number: Number, allow_empty: bool) -> None:
+        if max(-number.low, number.high) > LARGEST:
+            line, value = self._first(column, f"abs({number.sql}) > {LARGEST}")
+            raise self._bad_value(column, line, value, f"is past the limit of ±{LARGEST:g}")
+        if not (number.count or allow_empty):
+            raise _NotNumbers(f"Column {quote_value(column.name)} has no values. Check the export.", "metric")
+        forms = self.forms.get(column, {})
+        if (seen := forms.get("true") or forms.get("false")) and not 0 <= number.low <= number.high <= 1:
+            fault = "is a word among numbers, so it could be 0 or 1, or mark a gap"
+            raise self._bad_value(column, seen.line, seen.example, fault)
 
+    def _first(self, column: Column, test: str) -> tuple[Any, ...]:
+        """The first line that passes the test, and its value; both None if none does."""
+        rows = f"{self.table.sql()} WHERE {test}"
+        return one_row(self.db, f"SELECT min(line), arg_min({column.text}, line) FROM {rows}")
 
-def _decimal_mark(counter: FormCounter, column: Column, notices: list[Notice]) -> str:
-    table, forms = counter.table, counter.forms(column)
-    if table.options.decimal:
-        return table.options.decimal
-    doubtful = forms.get("comma_or_thousands") or forms.get("point_or_thousands")
-    own = marks_in(forms)
-    marks = counter.marks() if doubtful and not own else own
-    # Programs write 1.234 for a little over one. Only a file from where commas are decimals may not.
-    continental = table.guesses.get("delimiter") == "semicolon" or table.options.delimiter == ";"
-    if "comma_or_thousands" not in forms and not own:
-        if not marks and not continental:
-            marks = {"point"}
-        elif marks == {"comma"} and not continental:
-            marks = set()
-    if doubtful and len(marks) != 1:
-        small = re.sub(r"[^\d.-]", "", doubtful.example.replace(",", "."))
-        first, second = ("comma", "point") if "comma_or_thousands" in forms else ("point", "comma")
-        remedy = Remedy("Set {} for the first, or {}.", Option("decimal", first), Option("decimal", second))
-        value = f"{quote_value(doubtful.example)} ({small} or {small.replace('.', '')})"
-        fault = f"has a {first} that could mark decimals or thousands"
-        raise _bad_value(table.where(doubtful.line, column), value, fault, "decimal", remedy)
-    mark = "comma" if marks == {"comma"} else "point"
-    unusual = ["comma", "grouped_comma", "grouped_point", "comma_or_thousands", "spaced"]
-    unusual += ["point_or_thousands"] * (mark == "comma" or continental)
-    if seen := next((forms[form] for form in unusual if form in forms), None):
-        how = "a decimal point or comma, as each shows" if len(own) > 1 else f"a decimal {mark}"
-        message = f"Numbers such as that on {table.where(seen.line, column)} were read with {how}."
-        notices.append(Notice("decimal", f"{message} Set the option decimal if that is wrong."))
-    return mark
+    def _bad_value(self, column: Column, line: int, value: str, fault: str, *readings: Option) -> Invalid:
+        cause = f"On {self.table.where(line, column)}, {quote_private(value)} {fault}."
+        if readings:
+            return Invalid(cause, readings[0].name, Remedy("Set {} for the first, or {}.", *readings))
+        remedy = advise("Mend it, or set {} to that value, or {}.", missing=None, skip_lines=line)
+        return Invalid(cause, "missing", remedy)
 
+    def _scale(self, column: Column, notices: list[Notice]) -> str:
+        """What the column's currency, percent or colons ask for. No bare number may leave them in doubt."""
+        name, percent, forms = quote_value(column.name), self.table.options.percent, self.forms[column]
+        every = {sign for form in forms.keys() & spelling.PATTERNS for sign in forms[form].signs}
+        if len(signs := every - {""}) > 1:
+            raise Invalid(f"Column {name} mixes the units {listed(sorted(signs))}. Use one.", "metric")
+        if every == {"", ":"} or (every == {"", "%"} and percent is None):
+            line, value = self._first(
+                column, f"{spelling.sign(column.sql)} = '' AND {column.sql} ~ '.*\\d.*'"
+            )
+            if ":" in signs:
+                raise self._bad_value(column, line, value, "has no unit, among durations")
+            fault = "has no percent sign, unlike others, so it could be a percentage or a fraction"
+            readings = Option("percent", "number"), Option("percent", "fraction")
+            raise self._bad_value(column, line, value, fault, *readings)
+        for currency in signs - {"%", ":"}:
+            notices.append(Notice("currency", f"Column {name}: the sign {currency.upper()} was dropped."))
+        if signs == {"%"} and percent is None:
+            message = f"Column {name}: 12% was read as 0.12. Set the option percent=number to read it as 12."
+            notices.append(Notice("percent", message))
+        as_fraction = signs == {"%"} and percent != "number"
+        return f" / CASE WHEN contains({column.sql}, '%') THEN 100 ELSE 1 END" if as_fraction else ""
 
-def _measure(db: Engine, table: Table, column: Column, name: str, sql: str) -> Number:
-    values = f"(SELECT {sql} AS x, line FROM {table.sql()})"
-    count, low, high, mean = one_row(db, f"SELECT count(x), min(x), max(x), avg(x) FROM {values}")
-    if count == 0:
-        return Number(name, sql, 0, 0.0, 0.0, 0.0)
-    if max(-low, high) > LARGEST:
-        line, value = one_row(
-            db, f"SELECT min(line), arg_min(x, line) FROM {values} WHERE abs(x) > {LARGEST}"
+    def _decimal_mark(self, column: Column, notices: list[Notice]) -> str:
+        if self.table.options.decimal:
+            return self.table.options.decimal
+        forms = self.forms[column]
+        marks, doubtful = marks_in(forms), forms.get("comma_or_thousands") or forms.get("point_or_thousands")
+        if doubtful and len(marks) != 1 and (marks or self._may_be_thousands(column)):
+            first, second = ("comma", "point") if "comma_or_thousands" in forms else ("point", "comma")
+            fault = f"has a {first} that could mark decimals or thousands"
+            readings = Option("decimal", first), Option("decimal", second)
+            raise self._bad_value(column, doubtful.line, doubtful.example, fault, *readings)
+        mark = "comma" if marks == {"comma"} else "point"
+        unusual = ["comma", "grouped_comma", "grouped_point", "comma_or_thousands", "spaced"]
+        unusual += ["point_or_thousands"] * (mark == "comma" or self._separator(";", "semicolon"))
+        if seen := next((forms[form] for form in unusual if form in forms), None):
+            how = "a decimal point or comma, as each shows" if len(marks) > 1 else f"a decimal {mark}"
+            message = f"Numbers such as that on {self.table.where(seen.line, column)} were read with {how}."
+            notices.append(Notice("decimal", f"{message} Set the option decimal if that is wrong."))
+        return mark
+
+    def _may_be_thousands(self, column: Column) -> bool:
+        """Programs write 1.234 for a little over one. But none writes 1.200 beside 950."""
+        if (
+            "comma_or_thousands" in self.forms[column]
+            or self._separator(";", "semicolon")
+            or self._has_commas
+        ):
+            return True
+        padded = rf"regexp_matches({column.sql}, '\.\d\d0')"
+        return "whole" in self.forms[column] and (
+            self._separator("\t", "tab") or self._first(column, padded)[0]
         )
-        fault = f"is past the limit of ±{LARGEST:g}"
-        raise _bad_value(table.where(line, column), str(value), fault, "missing", _mend_or_skip(line))
-    return Number(name, sql, count, low, high, mean)
+
+    def _separator(self, mark: str, name: str) -> bool:
+        return self.table.options.delimiter == mark or self.table.guesses.get("delimiter") == name
+
+    @cached_property
+    def _has_commas(self) -> bool:
+        """Whether some column has decimal commas. That raises a doubt about another, but settles none."""
+        others = [
+            c for c in self.table.columns if not (c in self.taken or c in self.forms or names.is_id(c.name))
+        ]
+        every = (self.forms | count_forms(self.db, self.table, others)).values()
+        return any("text" not in forms and "comma" in marks_in(forms) for forms in every)

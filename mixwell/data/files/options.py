@@ -45,7 +45,9 @@ class ReadOptions(BaseModel):
         max_length=1000,
         description="Lines that are data, though they look like totals or a header.",
     )
-    pad_rows: bool = Field(default=False, description="Fill a row that is too short with empty fields.")
+    pad_rows: bool = Field(
+        default=False, description="Fill a short row with empty fields, and drop those that end a long one."
+    )
     decimal: Literal["point", "comma"] | None = Field(
         default=None,
         description="The decimal mark, which decides whether 1,234 and 1.234 are near one or a thousand.",
@@ -65,6 +67,7 @@ class ReadOptions(BaseModel):
         default=None,
         description="Whether names of arms or segments that differ only in case or form are one name.",
     )
+    codes: bool = Field(default=False, description="Read Stata's and SPSS's codes, not their value labels.")
 
     @field_validator("encoding")
     @classmethod

@@ -1,31 +1,34 @@
-"""JSON and JSON Lines. DuckDB reads a large file of flat records; Python's json module reads the rest."""
+"""JSON and JSON Lines, in one pass whatever the size. Numbers stay text, so that an id keeps every digit."""
 
 import json
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-import duckdb
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from mixwell.data.files import table
-from mixwell.data.files.encoding import blocks, count_lines
-from mixwell.data.files.engine import connect, files, literal, one_row
+from mixwell.data.files.encoding import blocks
 from mixwell.data.files.names import choose, fold, listed, quote_value
 from mixwell.data.files.spelling import unmistakable
-from mixwell.data.files.table import ReadContext, Table, check_width, stage, text_columns
+from mixwell.data.files.table import ReadContext, Run, Table, check_width, stage
 from mixwell.errors import Invalid, TooLarge
 
 MAX_DOCUMENT = 256 * 2**20  # of JSON that has to be parsed in one piece
-
-Record = tuple[int, dict[str, str]]
+PIECE = 2**20  # characters of an array of records that are parsed at a time
+_RECORDS_PER_BATCH = 20_000
 
 _PREAMBLE = re.compile(r"(?:[\s\ufeff]+|```.*|//.*)*+")
 _OPENING = re.compile(r'\{\s*["}]|\[\s*(?:[{\]]|\[\s*["\[{]|\[\s*\d)|\[{3}')
 # Strings are matched first so that they are passed over.
 _NOT_JSON = re.compile(r'("(?:[^"\\\n]|\\.)*+")|^```.*|//.*|,(?=\s*[\]}])|\ufeff', re.MULTILINE)
+_LAST_GAP = re.compile(r"(.*\}\s*),\s*\{", re.DOTALL)
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _ENVELOPES = ("metrics", "segments")  # as in the API's own events
 
@@ -35,16 +38,12 @@ def is_json(path: Path) -> bool:
 
 
 def read_records(path: Path, reading: ReadContext) -> Table:
-    depth, by_line = _depth(path, reading.limits.nesting), _is_by_line(path)
-    flat = depth == 1 if by_line else depth == 2 and _opening(path).startswith("[")
-    # DuckDB would hand over the number 1.234 as text, which a stated decimal comma would then misread.
-    large = path.stat().st_size >= table.FAST_PATH_BYTES and reading.options.decimal != "comma"
-    if flat and large and (regular := _read_regular(path, by_line, reading)):
-        return regular
-    if by_line:
-        return _stage(lambda: _line_records(path, reading), reading, "line")
-    records = [(n, _flatten(row, f"record {n}")) for n, row in enumerate(_document_rows(path, reading), 1)]
-    return _stage(lambda: iter(records), reading, "record")
+    _check_depth(path, reading.limits.nesting)
+    first, _, rest = _opening(path).partition("\n")
+    if first.startswith("{") and first.rstrip(", \t").endswith("}") and "{" in rest:
+        return _stage(_line_records(path, reading), reading, "line")
+    records = (row for value in _pieces(path, reading) for row in _unwrap(value, reading))
+    return _stage(enumerate(records, 1), reading, "record")
 
 
 def _opening(path: Path) -> str:
@@ -54,14 +53,9 @@ def _opening(path: Path) -> str:
     return head[preamble.end() if preamble else 0 :]
 
 
-def _is_by_line(path: Path) -> bool:
-    first, _, rest = _opening(path).partition("\n")
-    return first.startswith("{") and first.rstrip(", \t").endswith("}") and "{" in rest
-
-
-def _depth(path: Path, limit: int) -> int:
-    """How deeply the brackets nest, measured before any parser sees them."""
-    depth = deepest = quotes = 0
+def _check_depth(path: Path, limit: int) -> None:
+    """Measure how deeply the brackets nest, before any parser sees them."""
+    depth = quotes = 0
     carried = b""
     for block in blocks(path):
         block = (carried + block).replace(b"\\\\", b"")
@@ -72,34 +66,9 @@ def _depth(path: Path, limit: int) -> int:
         brackets = marks[~(inside | is_quote)]
         levels = depth + np.cumsum(np.where((brackets == ord("[")) | (brackets == ord("{")), 1, -1))
         quotes += int(is_quote.sum())
-        if len(levels):
-            depth, deepest = int(levels[-1]), max(deepest, int(levels.max()))
-        if deepest > limit:
+        depth = int(levels[-1]) if len(levels) else depth
+        if levels.max(initial=0) > limit:
             raise TooLarge(f"The JSON nests deeper than the limit of {limit} levels. Send flat records.")
-    return deepest
-
-
-def _read_regular(path: Path, by_line: bool, reading: ReadContext) -> Table | None:
-    source = f"{files(path)}, compression = 'uncompressed', format = '{'nd' if by_line else 'array'}'"
-    with connect(reading.folder, reading.limits.memory) as db:
-        try:
-            shapes = db.execute(
-                f"SELECT json_keys(json) AS keys FROM read_json_objects({source}) GROUP BY keys "
-                "ORDER BY len(keys) DESC, keys LIMIT 1000"
-            ).fetchall()
-            keys = list(dict.fromkeys(key for (shape,) in shapes for key in shape))
-            distinct = len({fold(key) for key in keys} - {""}) == len(keys) and "\0" not in "".join(keys)
-            if not distinct or len(shapes) in (0, 1000) or not shapes[-1][0]:
-                return None
-            columns = text_columns(keys)
-            types = ", ".join(f"{literal(key)}: 'VARCHAR'" for key in keys)
-            scan = f"read_json({source}, records = true, columns = {{{types}}})"
-            (size,) = one_row(db, f"COPY (FROM {scan}) TO {literal(reading.staged)} (FORMAT parquet)")
-        except (duckdb.InvalidInputException, duckdb.BinderException):
-            return None
-    if by_line and size != count_lines(path):
-        return None
-    return Table(reading.staged, columns, len(columns), size, 1, "line" if by_line else "record")
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -110,59 +79,55 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return record
 
 
-# Numbers stay text, so that an id keeps every digit.
 _DECODER = json.JSONDecoder(
     object_pairs_hook=_object, parse_int=str, parse_float=unmistakable, parse_constant=str, strict=False
 )
 
 
-def _values(text: str, first_line: int, mended: list[int]) -> list[Any]:
+def _values(text: str, reading: ReadContext, line: int, column: int = 0) -> list[Any]:
     """The JSON values in `text`, one after another, allowing for comments and commas left at an end."""
-    try:
+    with suppress(json.JSONDecodeError):
         return [_DECODER.decode(text)]
-    except json.JSONDecodeError:
-        tidy = _NOT_JSON.sub(lambda slip: slip[1] or "", text)
-    if tidy != text.replace("\ufeff", ""):
-        mended.append(first_line)
+    tidy = _NOT_JSON.sub(lambda slip: slip[1] or "", text)
     values, at, gap = [], 0, re.compile(r"[\s,]*")
     try:
         while (space := gap.match(tidy, at)) and space.end() < len(tidy):
             value, at = _DECODER.raw_decode(tidy, space.end())
             values.append(value)
     except json.JSONDecodeError as error:
+        place = f"line {line + error.lineno - 1}, column {error.colno + column * (error.lineno == 1)}"
+        fault = error.msg.removesuffix(" at")
         raise Invalid(
-            f"The JSON is broken on line {first_line + error.lineno - 1}, column {error.colno} "
-            f"({error.msg.removesuffix(' at')}). Mend it there, or export the file again."
+            f"The JSON is broken on {place} ({fault}). Mend it there, or export it again."
         ) from None
+    if tidy != text.replace("\ufeff", ""):
+        reading.note("json_slips", "Comments, code fences or commas after a last item were passed over.")
     return values
 
 
-def _note_repairs(mended: list[int], reading: ReadContext) -> None:
-    if mended and not any(notice.code == "json_slips" for notice in reading.notices):
-        reading.note("json_slips", "Comments, code fences or commas after a last item were passed over.")
-
-
-def _line_records(path: Path, reading: ReadContext) -> Iterator[Record]:
-    skipped, mended = set(reading.options.skip_lines), list[int]()
+def _line_records(path: Path, reading: ReadContext) -> Iterator[tuple[int, Any]]:
+    skipped = set(reading.options.skip_lines)
     with path.open(encoding="utf-8") as file:
         for number, line in enumerate(file, 1):
             if number not in skipped:
-                for value in _values(line.rstrip("\n"), number, mended):
-                    yield number, _flatten(value, f"line {number}")
-            del mended[1:]
-    _note_repairs(mended, reading)
+                for value in _values(line.rstrip("\n"), reading, number):
+                    yield number, value
 
 
-def _document_rows(path: Path, reading: ReadContext) -> list[Any]:
-    if path.stat().st_size > MAX_DOCUMENT:
-        raise TooLarge(
-            f"JSON past {MAX_DOCUMENT:,} bytes must be an array of flat records, with no fault in it. "
-            "Send JSON Lines or Parquet instead."
-        )
-    mended: list[int] = []
-    values = _values(path.read_text(encoding="utf-8"), 1, mended)
-    _note_repairs(mended, reading)
-    return [row for value in values for row in _unwrap(value, reading)]
+def _pieces(path: Path, reading: ReadContext) -> Iterator[Any]:
+    """A document's values. An array of records comes as several, cut where what lies before parses alone."""
+    is_array, text, line, column = re.match(r"\[\s*\{", _opening(path)), "", 1, 0
+    with path.open(encoding="utf-8-sig") as file:
+        while more := file.read(max(PIECE, len(text) // 4)):
+            if len(text := text + more) > MAX_DOCUMENT:
+                cause = f"JSON past {MAX_DOCUMENT:,} bytes must be an array of records, with no fault in it."
+                raise TooLarge(f"{cause} Send JSON Lines or Parquet instead.")
+            if is_array and (cut := _LAST_GAP.match(text)):
+                with suppress(Invalid):
+                    yield from _values((done := cut[1]) + "]", reading, line)
+                    column = len(done) - done.rfind("\n") - 1 + column * ("\n" not in done)
+                    text, line = "[" + text[len(done) + 1 :], line + done.count("\n")
+    yield from _values(text, reading, line, column)
 
 
 def _unwrap(value: Any, reading: ReadContext) -> list[Any]:
@@ -206,42 +171,86 @@ def _zipped(header: list[Any], rows: list[Any]) -> list[Any]:
     return [_object(list(zip(map(str, header), row, strict=True))) for row in rows]
 
 
-def _flatten(record: Any, where: str, prefix: str = "") -> dict[str, str]:
-    if not isinstance(record, dict):
-        raise Invalid(f'The JSON\'s {where} is not an object. Write each row like {{"cluster_id": "a", …}}.')
-    flat: list[tuple[str, str]] = []
-    for key, value in record.items():
-        if isinstance(value, dict):
+def _columns(records: Sequence[dict[str, Any]], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+    """Each key's values, with None where a record lacks it. An inner object's keys are columns too."""
+    keys = dict.fromkeys(chain.from_iterable(records))
+    check_width(len(keys))
+    for key in keys:
+        values = [record.get(key) for record in records]
+        if dict in set(map(type, values)):
             inner = "" if key in _ENVELOPES and not prefix else f"{prefix}{key}."
-            flat.extend(_flatten(value, where, inner).items())
-        elif value is not None or key not in _ENVELOPES:
-            text = value if isinstance(value, str) else "" if value is None else json.dumps(value)
-            flat.append((prefix + key, text))
+            yield from _columns([value if isinstance(value, dict) else {} for value in values], inner)
+            values = [None if isinstance(value, dict) else value for value in values]
+        elif key not in _ENVELOPES:
+            yield prefix + key, values
+            continue
+        if any(value is not None for value in values):
+            yield prefix + key, values
+
+
+def _as_text(batch: Sequence[tuple[int, Any]], place: str, not_text: set[str]) -> pa.Table:
+    """The records' columns, then their numbers. Adds to `not_text` the keys that hold truths or lists."""
+    numbers, records = zip(*batch, strict=True)
+    if odd := next((number for number, record in batch if not isinstance(record, dict)), None):
+        raise Invalid(
+            f'The JSON\'s {place} {odd} is not an object. Write each row like {{"cluster_id": "a", …}}.'
+        )
+    names, columns = [], []
     try:
-        "".join(key + text for key, text in flat).encode()
+        for name, values in _columns(records):
+            if set(map(type, values)) - {str, type(None)}:
+                not_text.add(name)
+                values = [v if v is None or isinstance(v, str) else json.dumps(v) for v in values]
+            names.append(name)
+            columns.append(pa.array(values, pa.string()))
+            check_width(len(names))
+        return pa.table([*columns, numbers], [*names, "line"])
     except UnicodeEncodeError:
-        raise Invalid(f"The JSON's {where} has half of a surrogate pair. Mend it.") from None
-    return _object(flat)
+        odd = next(
+            n for n, record in batch if re.search("[\ud800-\udfff]", json.dumps(record, ensure_ascii=False))
+        )
+        raise Invalid(f"The JSON's {place} {odd} has half of a surrogate pair. Mend it.") from None
 
 
-def _stage(records: Callable[[], Iterator[Record]], reading: ReadContext, place: str) -> Table:
-    keys: dict[str, str] = {}
-    together: set[str] = set()  # spellings that share a record are different columns
-    for _, record in records():
-        if not record.keys() <= keys.keys():
-            keys |= {key: fold(key) for key in record}
-            check_width(len(keys))
-            folded = [keys[key] for key in record]
-            together |= {name for name in folded if folded.count(name) > 1}
-    if not keys:
+def _stage(records: Iterator[tuple[int, Any]], reading: ReadContext, place: str) -> Table:
+    """The columns are known only at the end, so batches wait on disk until then."""
+    spellings: dict[str, dict[str, None]] = {}
+    together, not_text, waiting = set[str](), set[str](), list[Path]()
+    while batch := list(islice(records, _RECORDS_PER_BATCH)):
+        rows, filled = _as_text(batch, place, not_text), dict[str, Any]()
+        for key, column in zip(rows.column_names[:-1], rows.columns, strict=False):
+            spellings.setdefault(name := fold(key), {})[key] = None
+            if (filled.get(name, False) & (valid := column.is_valid().to_numpy())).any():
+                together.add(name)  # spellings that share a record are different columns
+                if rows.column_names[:-1].count(key) > 1:
+                    raise Invalid(f"An object has the key {quote_value(key)} twice. Keep one of them.")
+            filled[name] = filled.get(name, False) | valid
+        check_width(len(spellings))
+        waiting.append(reading.folder / f"records-{len(waiting)}")
+        with pa.ipc.new_stream(waiting[-1], rows.schema) as file:
+            file.write_table(rows)
+    if not spellings:
         raise Invalid("The JSON holds no records. Check that the export finished, and send it again.")
-    spellings: dict[str, list[str]] = {}
-    for key, name in keys.items():
-        spellings.setdefault(f"\0{key}" if name in together else name, []).append(key)
-    groups = list(spellings.values())
+    groups = [
+        g
+        for name, keys in spellings.items()
+        for g in ([[k] for k in keys] if name in together else [[*keys]])
+    ]
 
-    def fields(record: dict[str, str]) -> list[str]:
-        return [next((record[key] for key in group if key in record), "") for group in groups]
+    def aligned(path: Path) -> Run:
+        rows = pa.ipc.open_stream(path.read_bytes()).read_all()
+        path.unlink()
+        own, none = rows.num_columns - 1, pa.nulls(len(rows), pa.string())
+        found = (
+            [i for key in group for i in rows.schema.get_all_field_indices(key) if i < own]
+            for group in groups
+        )
+        columns = [pc.coalesce(*map(rows.column, places), none) for places in found]
+        return pa.table([*columns, rows.column(own)], [""] * (len(groups) + 1))
 
-    rows = ((number, fields(record)) for number, record in records())
-    return stage([group[0] for group in groups], rows, reading.staged, place)
+    table = stage([group[0] for group in groups], map(aligned, waiting), reading.staged, place)
+    marked = (
+        replace(c, stored_as="json") if not_text & {*g} else c
+        for c, g in zip(table.columns, groups, strict=True)
+    )
+    return replace(table, columns=tuple(marked))

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from mixwell.data.files.engine import Engine
 from mixwell.data.files.ids import check_ids, id_sql
-from mixwell.data.files.names import advise, quote_value
+from mixwell.data.files.names import advise
 from mixwell.data.files.options import DEFAULT_LIMITS, FileLimits, UnitOptions
 from mixwell.data.files.reader import querying, read_table
 from mixwell.data.files.table import Column, Table, guessed_column
-from mixwell.errors import Invalid, TooLarge
+from mixwell.errors import Invalid, TooLarge, quote_private
 from mixwell.method.notice import Notice
 
 
@@ -39,9 +39,11 @@ def read_roster(
     for line, cluster_id, unit_id in rows:
         units = clusters.setdefault(cluster_id, {})
         if unit_id in units:
-            cause = f"unit {quote_value(unit_id)} of cluster {quote_value(cluster_id)} repeats {table.place}"
+            cause = f"unit {quote_private(unit_id)} of cluster {quote_private(cluster_id)} repeats"
             remedy = advise("Give it its own id, or set {}.", skip_lines=line)
-            raise Invalid(f"On {table.where(line, unit)}, {cause} {units[unit_id]}.", "unit", remedy)
+            raise Invalid(
+                f"On {table.where(line, unit)}, {cause} {table.at(units[unit_id])}.", "unit", remedy
+            )
         units[unit_id] = line
     return RosterFile({name: list(units) for name, units in clusters.items()}, (*table.notices, *notices))
 

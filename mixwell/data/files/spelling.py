@@ -1,14 +1,16 @@
 """The forms in which people write numbers: SQL to recognise and read them, and counts of them by column."""
 
+import math
 import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from mixwell.data.files import names
 from mixwell.data.files.engine import Engine, literal, literals
-from mixwell.data.files.table import Column, Table
+from mixwell.data.files.table import VALUES_PER_BATCH, Column, Table
 
 _SAMPLE_ROWS = 5_000
+_LAST_EXACT = 1e15  # Excel keeps 15 digits
 _WORDS = {
     "missing": (
         *("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "undefined", "<na>"),
@@ -28,61 +30,79 @@ PATTERNS = {  # the first that fits is the value's form
     "comma": rf"\d*,\d+{_EXPONENT}",
     "grouped_point": r"[1-9]\d{0,2}((,\d{3})+|(,\d\d)+,\d{3}|([ ']\d{3})+)(\.\d*)?",
     "grouped_comma": r"[1-9]\d{0,2}((\.\d{3})+|([ ']\d{3})+)(,\d*)?",
+    "duration": r"(\d+ days?,? )?\d+:[0-5]\d:[0-5]\d(\.\d+)?",
     "infinite": r"inf(inity)?|∞",
 }
 NUMERIC = frozenset({*PATTERNS, "listed"})
 
-_SIGNS = "[$€£¥₹%]"
+_PLAIN_FORMS = ("whole", "point_or_thousands", "point", "comma_or_thousands", "comma")
+_SIGNS = "(?:[a-z]{0,3}[$]|[€£¥₹₩₽₺₪₫฿₱₦₴%])"
+_CODES = (  # these need a space beside the number, since eur1 is a name
+    "(?:usd|eur|gbp|jpy|cny|chf|cad|aud|nzd|sek|nok|dkk|pln|czk|huf|ron|try|rub|uah|inr|idr|krw|sgd|hkd|thb"
+    r"|php|vnd|myr|brl|mxn|ars|clp|cop|zar|ngn|kes|egp|aed|sar|ils|kr\.?|zł|kč|rs\.?|rp)"
+)
 _TYPED, _PLAIN = "０１２３４５６７８９．，－＋−’\xa0\u202f\u2009\t\r\n", "0123456789.,-+-'      "
 
 
 def unmistakable(number: str) -> str:
     """Text for a number that its format stores as one, such that no decimal mark can change it."""
-    return number + "0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", number) else number
+    return number + "0" if number[-4:-3] == "." and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", number) else number
+
+
+def cell_text(cell: object) -> str:
+    """Text for a typed value of a workbook, or of a statistical package's file."""
+    if cell is None or isinstance(cell, bool):
+        return "" if cell is None else str(cell).lower()
+    if not isinstance(cell, int | float) or not math.isfinite(cell):
+        return str(cell)
+    if abs(cell) >= _LAST_EXACT:
+        return f"{cell:.16E}"  # in the form that marks an id as rounded
+    return str(int(cell)) if cell == int(cell) else unmistakable(repr(cell))
 
 
 def _plain_form(sql: str) -> str:
     """The form of a value as programs write it, or else `other`. Far quicker than `form`."""
     gap = f"WHEN {sql} IN ('NA', 'NaN', 'nan', 'NULL', 'null', '\\N') THEN 'missing'"
-    return f"CASE WHEN {sql} IS NULL OR {sql} = '' THEN 'empty' {_plain_cases(sql)} {gap} ELSE 'other' END"
+    return (
+        f"CASE WHEN coalesce({sql}, '') = '' THEN 'empty' {_cases(sql, _PLAIN_FORMS)} {gap} ELSE 'other' END"
+    )
 
 
 def form(sql: str, missing: Sequence[str]) -> str:
     """A key of `PATTERNS`; or empty, missing, error, true, false, text, or listed in `missing`."""
-    return " ".join(
-        [
-            f"CASE WHEN {sql} IS NULL OR {sql} = '' THEN 'empty'",
-            f"WHEN {is_listed(sql, f'try_cast({sql} AS DOUBLE)', missing)} THEN 'listed'",
-            _plain_cases(sql),
-            *(f"WHEN {_tidy(sql)} IN ({literals(texts)}) THEN '{name}'" for name, texts in _WORDS.items()),
-            *(f"WHEN {_fits(_bare(sql), name)} THEN '{name}'" for name in PATTERNS),
-            "ELSE 'text' END",
-        ]
+    words = " ".join(f"WHEN tidy IN ({literals(texts)}) THEN '{name}'" for name, texts in _WORDS.items())
+    bare = _let("bare", _bare("tidy"), f"CASE {_cases('bare', list(PATTERNS))} ELSE 'text' END")
+    return (
+        f"CASE WHEN {sql} IS NULL OR {sql} = '' THEN 'empty' "
+        f"WHEN {is_listed(sql, f'try_cast({sql} AS DOUBLE)', missing)} THEN 'listed' "
+        f"{_cases(sql, _PLAIN_FORMS)} ELSE {_let('tidy', _tidy(sql), f'CASE {words} ELSE {bare} END')} END"
     )
 
 
-def _sign(sql: str) -> str:
-    """A value's sign of currency or percent, or empty text."""
-    return f"CASE WHEN try_cast({sql} AS DOUBLE) IS NULL THEN regexp_extract({sql}, '{_SIGNS}') ELSE '' END"
+def sign(sql: str) -> str:
+    """A number's sign of currency or percent, or a colon for a duration. Else empty text, or NULL for 0."""
+    found = f"regexp_extract({_tidy(sql)}, '{_SIGNS}|{_CODES}|:')"
+    return f"CASE WHEN try_cast({sql} AS DOUBLE) IS NULL THEN {found} WHEN {sql}::DOUBLE != 0 THEN '' END"
 
 
 def value(sql: str, missing: Sequence[str], *, commas: bool) -> str:
     """The number, or NULL. `commas` says that 1,234 is a little over one, and 1.234 over a thousand."""
-    bare, plain = _bare(sql), f"try_cast({sql} AS DOUBLE)"
-    with_comma = f"({_fits(bare, 'comma')} OR {_fits(bare, 'grouped_comma')})"
+    plain, with_comma = f"try_cast({sql} AS DOUBLE)", _fits("bare", "comma", "grouped_comma")
     if commas:
         plain = f"CASE WHEN NOT {_fits(f'trim({sql})', 'point_or_thousands')} THEN {plain} END"
     else:
-        with_comma += f" AND NOT {_fits(bare, 'point_or_thousands', 'comma_or_thousands')}"
-    digits = f"translate({bare}, ' ''', '')"
+        with_comma += f" AND NOT {_fits('bare', 'point_or_thousands', 'comma_or_thousands')}"
     typed = (
-        f"CASE WHEN {_tidy(sql)} IN ({literals(_WORDS['true'])}) THEN 1 "
-        f"WHEN {_tidy(sql)} IN ({literals(_WORDS['false'])}) THEN 0 "
-        f"WHEN {with_comma} THEN try_cast(translate({digits}, ',.', '.') AS DOUBLE) "
-        f"ELSE try_cast(replace({digits}, ',', '') AS DOUBLE) END"
+        f"CASE WHEN bare IN ({literals(_WORDS['true'])}) THEN 1 "
+        f"WHEN bare IN ({literals(_WORDS['false'])}) THEN 0 "
+        f"WHEN {_fits('bare', 'duration')} THEN epoch(try_cast(translate(bare, ',+', '') AS INTERVAL)) "
+        f"WHEN {with_comma} THEN try_cast(translate(bare, ',. ''', '.') AS DOUBLE) "
+        "ELSE try_cast(translate(bare, ', ''', '') AS DOUBLE) END"
     )
-    number = f"nullif(coalesce({plain}, {typed}), 'nan'::DOUBLE)"
-    return f"CASE WHEN NOT {is_listed(sql, number, missing)} THEN {number} END"
+    number = f"nullif(coalesce({plain}, {_let('bare', _bare(_tidy(sql)), typed)}), 'nan'::DOUBLE)"
+    return (
+        _let("x", number, f"CASE WHEN NOT {is_listed(sql, 'x', missing)} THEN x END") if missing else number
+    )
 
 
 def is_listed(text: str, number: str, missing: Sequence[str]) -> str:
@@ -94,10 +114,13 @@ def is_listed(text: str, number: str, missing: Sequence[str]) -> str:
     return f"coalesce({_tidy(text)} IN ({literals(own)}) OR {number} IN ({numbers}), false)"
 
 
-def _plain_cases(sql: str) -> str:
-    return " ".join(
-        f"WHEN {_fits(sql, name)} THEN '{name}'" for name in ("whole", "point_or_thousands", "point")
-    )
+def _let(name: str, sql: str, body: str) -> str:
+    """`body`, in which `name` stands for `sql`, computed once."""
+    return f"list_transform([{sql}], lambda {name}: {body})[1]"
+
+
+def _cases(sql: str, forms: Sequence[str]) -> str:
+    return " ".join(f"WHEN {_fits(sql, name)} THEN '{name}'" for name in forms)
 
 
 def _fits(sql: str, *forms: str) -> str:
@@ -109,10 +132,11 @@ def _tidy(sql: str) -> str:
     return f"lower(trim(translate(coalesce({sql}, ''), {literal(_TYPED)}, {literal(_PLAIN)})))"
 
 
-def _bare(sql: str) -> str:
-    """Less a sign of currency or percent at one end, or the apostrophe that escapes a plus or minus."""
-    wrapping = f"^'?([+-]?) ?{_SIGNS} ?|^'([+-])| ?{_SIGNS}$"
-    return f"regexp_replace({_tidy(sql)}, {literal(wrapping)}, '\\1\\2')"
+def _bare(tidy: str) -> str:
+    """Less a currency or percent at one end, or the apostrophe that escapes a sign. (5) and 5- become -5."""
+    negative = literal(rf"^({_SIGNS}?) ?\((.*\d.*)\)$|^(.*\d)-$")
+    wrapping = literal(f"^'?([+-]?) ?(?:{_SIGNS} ?|{_CODES} )|^'([+-])|(?: ?{_SIGNS}| {_CODES})$")
+    return rf"regexp_replace(regexp_replace({tidy}, {negative}, '-\1\2\3'), {wrapping}, '\1\2')"
 
 
 @dataclass(frozen=True)
@@ -127,51 +151,40 @@ Forms = Mapping[str, FormCount]
 
 
 class PlainForms(dict[str, FormCount]):
-    """The forms of a column that a program wrote, which a cast alone reads."""
+    """The forms of a column that a program wrote, which a cast reads."""
 
 
-@dataclass
-class FormCounter:
-    """The forms in a table's columns, each counted when it is first needed."""
-
-    db: Engine
-    table: Table
-    taken: Sequence[Column]
-    counted: dict[Column, Forms] = field(default_factory=dict)
-
-    def forms(self, column: Column) -> Forms:
-        if column.kind == "text" and column not in self.counted:
-            self.counted[column] = _survey(self.db, self.table, column)
-        return self.counted.get(column, {})
-
-    def marks(self) -> set[str]:
-        """The decimal marks that the file's numeric columns show, whether or not they are metrics."""
-        columns = (c for c in self.table.columns if c not in self.taken and not names.is_id(c.name))
-        return {mark for forms in map(self.forms, columns) if "text" not in forms for mark in marks_in(forms)}
+def count_forms(db: Engine, table: Table, columns: Sequence[Column]) -> dict[Column, Forms]:
+    """The forms in each column of text. The first rows are enough to tell that one of words is no metric."""
+    columns = [column for column in columns if column.kind == "text"]
+    found = _survey(db, table, columns, min(table.size, _SAMPLE_ROWS))
+    if table.size > _SAMPLE_ROWS:
+        rest = [column for column in columns if not is_words(found[column]) or NUMERIC & found[column].keys()]
+        found |= _survey(db, table, rest, table.size)
+    return found
 
 
-def _survey(db: Engine, table: Table, column: Column) -> Forms:
-    """The forms in a column. The first rows are enough to tell that a column of words is no metric."""
-    forms = _count_forms(db, table, column, table.sql(0, _SAMPLE_ROWS))
-    if table.size <= _SAMPLE_ROWS or (is_words(forms) and not NUMERIC.intersection(forms)):
-        return forms
-    return _count_forms(db, table, column, table.sql())
+def _survey(db: Engine, table: Table, columns: Sequence[Column], rows: int) -> dict[Column, Forms]:
+    def count(columns: Sequence[Column], form_sql: str, signs_sql: str) -> dict[Column, dict[str, FormCount]]:
+        """A query has a cost of its own, so short columns are laid end to end."""
+        found = defaultdict[Column, dict[str, FormCount]](dict)
+        for start in range(0, len(columns), step := max(1, VALUES_PER_BATCH // rows)):
+            some = [column.sql for column in columns[start : start + step]]
+            values = (
+                f"unnest(range({len(some)})), unnest([{', '.join(some)}])" if some[1:] else f"0, {some[0]}"
+            )
+            for i, name, n, line, text, signs in db.execute(
+                f"SELECT i, {form_sql} AS form, count(*), min(line), arg_min(text, line), {signs_sql} "
+                f"FROM (SELECT line, {values} FROM {table.sql(0, rows)}) AS t(line, i, text) GROUP BY i, form"
+            ).fetchall():
+                found[columns[start + i]][name] = FormCount(n, line, text, frozenset(signs) - {None})
+        return found
 
-
-def _count_forms(db: Engine, table: Table, column: Column, rows: str) -> Forms:
-    def count(form_sql: str, sign_sql: str) -> Forms:
-        found = db.execute(
-            f"SELECT {form_sql} AS form, count(*), min(line), arg_min({column.sql}, line), "
-            f"list(DISTINCT {sign_sql}) FROM {rows} GROUP BY form"
-        ).fetchall()
-        return {
-            name: FormCount(n, line, text, frozenset(signs) - {"", None})
-            for name, n, line, text, signs in found
-        }
-
-    if not table.options.missing and "other" not in (forms := count(_plain_form(column.sql), "''")):
-        return PlainForms(forms)
-    return count(form(column.sql, table.options.missing), _sign(column.sql))
+    quick = {} if table.options.missing else count(columns, _plain_form("text"), "[]")
+    plain = {column: PlainForms(forms) for column, forms in quick.items() if "other" not in forms}
+    others = [column for column in columns if column not in plain]
+    full = count(others, form("text", table.options.missing), f"list(DISTINCT {sign('text')})")
+    return {column: plain.get(column) or full[column] for column in columns}
 
 
 def is_words(forms: Forms) -> bool:

@@ -1,10 +1,10 @@
 """What every format is read into: columns in a Parquet file, and each row's place in the user's file."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -17,8 +17,12 @@ from mixwell.errors import Invalid, Option, Remedy, TooLarge
 from mixwell.method.notice import Notice
 
 MAX_COLUMNS = 2_000
-FAST_PATH_BYTES = 256 * 1024  # below this, starting DuckDB takes longer than reading in Python
-_VALUES_PER_BATCH = 500_000
+LINES_PER_PART = 10**10  # in a table of several files, line 3 of the second is line 10000000003
+VALUES_PER_BATCH = 500_000
+_GROUP_BYTES = 16 * 2**20
+
+Row = tuple[int, list[str]]  # a line number, and the fields that start on it
+Run: TypeAlias = pa.Table  # many rows at once: a column of text for each field, then their line numbers
 
 Kind = Literal["text", "whole", "real", "boolean", "other"]
 
@@ -28,6 +32,7 @@ class Column:
     name: str
     sql: str  # never holds a user's text unquoted
     kind: Kind = "text"
+    stored_as: Literal["duration", "json"] | None = None  # json: some value is true, false or a list
 
     @property
     def text(self) -> str:
@@ -57,8 +62,9 @@ class ReadContext:
         return self.folder / "rows.parquet"
 
     def note(self, code: str, message: str) -> None:
-        """Notices are stored, and shown to keys that may not see rows, so none quotes an id or an outcome."""
-        self.notices.append(Notice(code, message))
+        """Only the first notice with each code is kept."""
+        if all(notice.code != code for notice in self.notices):
+            self.notices.append(Notice(code, message))
 
     def guess(self, option: str, value: object, message: str) -> None:
         self.guesses[option] = str(value)
@@ -79,6 +85,7 @@ class Table:
     options: ReadOptions = field(default_factory=ReadOptions)
     notices: tuple[Notice, ...] = ()
     guesses: Mapping[str, str] = field(default_factory=dict)  # the value taken for each option left unset
+    parts: tuple[str, ...] = ()  # the files' names, if there were several
 
     @property
     def trim(self) -> bool:
@@ -97,8 +104,12 @@ class Table:
             return f"(SELECT * FROM {rows} WHERE line NOT IN ({', '.join(map(str, skipped))}))"
         return rows
 
+    def at(self, line: int) -> str:
+        part, line = divmod(line, LINES_PER_PART)
+        return f"{self.place} {line}" + (f" of {quote_value(self.parts[part])}" if self.parts else "")
+
     def where(self, line: int, column: Column) -> str:
-        return f"{self.place} {line}, column {quote_value(column.name)}"
+        return f"{self.at(line)}, column {quote_value(column.name)}"
 
     def named(self, name: str, option: str) -> Column:
         """The column that the user named in `option`."""
@@ -123,7 +134,10 @@ class Table:
         found = self.usual(role, taken) if name is None else [self.named(name, role)]
         if not found:
             cause = f"No column has a usual name for the {role}, such as {names.USUAL[role][0][0]}."
-            template = "Set the option {} to one of {}. If those are not the column names, set {} or {}."
+            template = "Set the option {} to one of {}."
+            template += " If those are not the column names, set {} or {}." * (
+                self.format in ("csv", "workbook")
+            )
             parts = Option(role), listed(self._names, 30), Option("header_line"), Option("delimiter")
             raise Invalid(cause, role, Remedy(template, *parts))
         if len(found) > 1:
@@ -161,14 +175,27 @@ def check_width(columns: int) -> None:
         raise TooLarge(f"The file is past the limit of {MAX_COLUMNS:,} columns. Send only those needed.")
 
 
-def stage(header: Sequence[str], rows: Iterable[tuple[int, Sequence[str]]], path: Path, place: str) -> Table:
+def stage(header: Sequence[str], rows: Iterable[Row | Run], path: Path, place: str) -> Table:
     """Store rows of text, each with its line, as a table."""
-    columns, size = text_columns(header), 0
+    columns, size, held = text_columns(header), 0, list[Run]()
     schema = pa.schema([*((column.sql, pa.string()) for column in columns), ("line", pa.int64())])
-    rows = iter(rows)
-    with pq.ParquetWriter(path, schema) as writer:
-        while batch := list(islice(rows, _VALUES_PER_BATCH // len(columns))):
-            lines, fields = zip(*batch, strict=True)
-            writer.write_table(pa.table([*zip(*fields, strict=True), lines], schema=schema))
-            size += len(batch)
+    encodings = {"use_dictionary": schema.names[:-1], "column_encoding": {"line": "DELTA_BINARY_PACKED"}}
+    with pq.ParquetWriter(path, schema, write_statistics=False, **encodings) as writer:
+        for run in _runs(rows, schema):
+            size += len(run)
+            held.append(run)
+            if len(held) > 100 or sum(run.get_total_buffer_size() for run in held) > _GROUP_BYTES:
+                writer.write_table(pa.concat_tables(held))
+                held.clear()
+        if held:
+            writer.write_table(pa.concat_tables(held))
     return Table(path, columns, len(columns), size, None, place)
+
+
+def _runs(rows: Iterable[Row | Run], schema: pa.Schema) -> Iterator[Run]:
+    for kind, items in groupby(rows, type):
+        if kind is not tuple:
+            yield from (pa.table(run.columns, schema=schema) for run in items)  # type: ignore[union-attr]
+        while batch := list(islice(items, VALUES_PER_BATCH // len(schema))):
+            lines, fields = zip(*batch, strict=True)
+            yield pa.table([*zip(*fields, strict=True), lines], schema=schema)

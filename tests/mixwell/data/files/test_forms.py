@@ -14,7 +14,7 @@ import duckdb
 import pyarrow as pa
 import pytest
 
-from mixwell.data.files import delimited, records, table
+from mixwell.data.files import delimited, records
 from mixwell.data.files.options import DEFAULT_LIMITS, ReadOptions
 from mixwell.data.files.reader import read_table
 from tests.mixwell.data.files.samples import (
@@ -188,8 +188,6 @@ OTHER = {
         "",
     ),
 }
-FAST = ["clean", "byte-order mark", "cp1252", "crlf", "title", "r write.csv", "semicolons and decimal commas"]
-FAST += ["no last line end", "json", "json lines", "json with long integers", "json without its nulls"]
 
 
 def check(folder, content, notices):
@@ -214,8 +212,7 @@ def test_a_large_file_is_read_as_a_small_one_is(tmp_path, monkeypatch, form):
         return found.columns, found.notices, rows
 
     small = read()
-    monkeypatch.setattr(table, "FAST_PATH_BYTES", 0)
-    if form in FAST:  # with no Python for each row
-        monkeypatch.delattr(delimited, "stage")
-        monkeypatch.delattr(records, "stage")
+    monkeypatch.setattr(delimited, "SHORTEST_RUN", 1)
+    monkeypatch.setattr(records, "PIECE", 300)
+    monkeypatch.setattr(records, "_RECORDS_PER_BATCH", 5)
     assert read() == small

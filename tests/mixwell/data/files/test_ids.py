@@ -10,7 +10,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from mixwell.data.files import table
+from mixwell.data.files import delimited
 from mixwell.data.files.export import csv_chunks, parquet_chunks
 from mixwell.data.files.options import UnitOptions
 from mixwell.data.files.rosters import read_roster
@@ -52,7 +52,7 @@ def roster(folder, content, **options):
 def test_exported_ids_come_back_as_they_were(tmp_path_factory, ids, fast):
     content = b"".join(csv_chunks(["cluster_id", "unit_id"], [(id_, id_) for id_ in ids]))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(table, "FAST_PATH_BYTES", 0 if fast else 2**30)
+        patch.setattr(delimited, "SHORTEST_RUN", 1 if fast else 2**30)
         assert roster(tmp_path_factory.mktemp("ids"), content).clusters == {id_: [id_] for id_ in ids}
 
 

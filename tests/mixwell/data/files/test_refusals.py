@@ -5,7 +5,7 @@ import json
 import pyarrow as pa
 import pytest
 
-from mixwell.data.files import table
+from mixwell.data.files import delimited
 from mixwell.errors import Invalid
 from tests.mixwell.data.files.samples import HEADER, ROWS, codes, parquet, reduce, stored_cells, workbook
 
@@ -18,20 +18,25 @@ def sheet(*row):
 
 # name: (content, words of the message, options that settle it, the sum of y then)
 CASES = {
-    "comma": (TOP + 'b,t,"1,234"\n', "line 3|'y'|1.234 or 1234|decimal=comma", {"decimal": "point"}, 1235),
+    "comma": (
+        TOP + 'b,t,"1,234"\n',
+        "line 3|'y'|decimals or thousands|decimal=comma",
+        {"decimal": "point"},
+        1235,
+    ),
     "comma as decimal": (TOP + 'b,t,"1,234"\n', "decimal=point", {"decimal": "comma"}, 2.234),
     "point among semicolons": (
         "cluster;arm;y\na;control;1\nb;t;1.234\n",
-        "line 3|1.234 or 1234",
+        "line 3|decimals or thousands",
         {"decimal": "comma"},
         1235,
     ),
     "both marks": (TOP + 'b,t,1.5\nb,t,"2,5"\nb,t,1.234\n', "line 5|decimal", {"decimal": "point"}, 6.234),
-    "a word among numbers": (TOP + "b,t,2\nb,t,about 3\n", "line 4|'about 3'", {"missing": ["about 3"]}, 3),
+    "a word among numbers": (TOP + "b,t,2\nb,t,about 3\n", "line 4|‹about 3›", {"missing": ["about 3"]}, 3),
     "a no among numbers": (TOP + "b,t,5\nb,t,n\n", "line 4|0 or 1", {"missing": ["n"]}, 6),
     "infinity": (TOP + "b,t,-Inf\n", "line 3|finite", {"missing": ["-inf"]}, 1),
     "past a double": (TOP + "b,t,1e999\n", "line 3|limit", {"skip_lines": [3]}, 1),
-    "underscores": (TOP + "b,t,1_0\n", "line 3|'1_0'", {"skip_lines": [3]}, 1),
+    "underscores": (TOP + "b,t,1_0\n", "line 3|‹1_0›", {"skip_lines": [3]}, 1),
     "two currencies": (TOP + "b,t,$2\nb,t,€3\n", "'y'|mixes", {"skip_lines": [4]}, 3),
     "blank cluster": (
         TOP + "b,t,2\n" * 4 + ",t,3\n",
@@ -58,7 +63,7 @@ CASES = {
         4,
     ),
     "short row": (TOP + "b,t\n", "line 3|'y'|pad_rows", {"pad_rows": True}, 1),
-    "long row": (TOP + "b,t,2\nb,t,2,5\n", "line 4|'5'", {"skip_lines": [4]}, 3),
+    "long row": (TOP + "b,t,2\nb,t,2,5\n", "line 4|‹5›", {"skip_lines": [4]}, 3),
     "open quote": (TOP + '"b,t,2\nc,t,3\n', "line 3|quote", {"skip_lines": [3]}, 4),
     "quotes as text": (TOP + '"b,t,2\nc,t,3\n', "quotes=false", {"quotes": False}, 6),
     "joined with other columns": (TOP + "cluster,arm,z\nb,t,2\n", "line 3|'z'", {"skip_lines": [3, 4]}, 1),
@@ -105,7 +110,7 @@ def refusal(folder, content, words, **options):
 def test_a_doubt_is_refused_and_its_option_settles_it(tmp_path, monkeypatch, case):
     content, words, options, expected = CASES[case]
     refusal(tmp_path, content, words)
-    monkeypatch.setattr(table, "FAST_PATH_BYTES", 0)
+    monkeypatch.setattr(delimited, "SHORTEST_RUN", 1)
     refusal(tmp_path, content, words)
     assert total(reduce(tmp_path, content, **options)) == pytest.approx(expected)
 
@@ -148,7 +153,7 @@ def test_a_doubt_in_an_unused_column_only_sets_it_aside(tmp_path):
 
 
 def test_a_word_far_down_a_large_file_is_found(tmp_path):
-    refusal(tmp_path, TOP + "session,treated,2.5\n" * 20_000 + "b,treated,oops\n", "line 20003|'oops'")
+    refusal(tmp_path, TOP + "session,treated,2.5\n" * 20_000 + "b,treated,oops\n", "line 20003|‹oops›")
 
 
 def test_rows_that_only_look_like_totals_are_kept(tmp_path):
@@ -164,14 +169,7 @@ def test_rows_between_two_stray_quotes_are_remarked_on(tmp_path):
     assert "Lines 2 to 4" in reduced.notices[0].message
 
 
-def test_another_column_shows_the_decimal_mark(tmp_path):
-    assert total(reduce(tmp_path, "cluster;arm;y;z\na;control;1.234;0,5\n")) == 1234
-    assert total(reduce(tmp_path, 'cluster,arm,y,z\na,control,"1,234",0.5\n', metric=["y"])) == 1234
-    assert total(reduce(tmp_path, "cluster,arm,y\na,control,1.234\n")) == 1.234
-
-
-def test_a_stated_decimal_comma_leaves_stored_numbers_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(table, "FAST_PATH_BYTES", 0)
+def test_a_stated_decimal_comma_leaves_stored_numbers_alone(tmp_path):
     for content in (
         sheet("b", "t", 1.234),
         '[{"cluster": 1, "arm": 0, "y": 1.234}, {"cluster": 1, "arm": 0, "y": 1}]',
@@ -182,7 +180,7 @@ def test_a_stated_decimal_comma_leaves_stored_numbers_alone(tmp_path, monkeypatc
 @pytest.mark.parametrize(
     ("content", "option", "guessed", "told"),
     [
-        (TOP + "b,t,50%\n", {"percent": "number"}, 1.5, 51),
+        ("cluster,arm,y\na,control,100%\nb,t,50%\n", {"percent": "number"}, 1.5, 150),
         (TOP + "b,t,-999.0\n", {"missing": ["-999"]}, -998, 1),
         ("cluster,arm,y,z\na,0,1,1\ntotal,1,2,\n", {"keep_lines": [3]}, 1, 3),
         (TOP + "cluster,arm,y\nb,control,2\n", {"header_line": 3}, 3, 2),
