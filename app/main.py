@@ -24,6 +24,7 @@ from app.analysis.suggestions import routes as suggestions
 from app.analysis.suggestions.service import HANDLERS as SUGGESTION_JOBS
 from app.analysis.tunings import routes as tunings
 from app.analysis.tunings.service import HANDLERS as TUNING_JOBS
+from app.analysis.warehouses import routes as warehouses
 from app.base import health
 from app.base.db.engine import Database
 from app.base.jobs import routes as jobs
@@ -71,6 +72,7 @@ _FEATURES = (
     rosters,
     experiments,
     sql,
+    warehouses,
     datasets,
     metrics,
     analyses,

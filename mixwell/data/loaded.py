@@ -1,4 +1,4 @@
-"""From a path or a data frame to cells that are ready to analyse."""
+"""From a path, a data frame or a query to cells that are ready to analyse."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from mixwell.data.files.options import DEFAULT_LIMITS, FileLimits
 from mixwell.data.options import DatasetOptions
 from mixwell.data.parts import ArrowPart, text_ids
 from mixwell.data.reduce import reduce_data
+from mixwell.data.warehouse.query import Query
 from mixwell.method.design.library import Library
 from mixwell.method.estimation.cells import CellTable, Part
 from mixwell.method.metric import Metric
@@ -38,11 +39,16 @@ def load_cells(
     limits: FileLimits = DEFAULT_LIMITS,
     metrics: Sequence[Metric] = (),
 ) -> LoadedCells:
-    """The cells of a path or a data frame, for use in this process. Progress runs from 0 to 1.
+    """The cells of a path, a data frame or a query, for use in this process. Progress runs from 0 to 1.
 
     Cells that do not fit in memory go to `folder`, which must be theirs alone and outlive them.
     """
-    reduced = reduce_data(data, options, folder, runner, limits, metrics, store=False)
+    if isinstance(data, Query):
+        from mixwell.data.warehouse.summing import reduce_query  # SQLAlchemy is slow to import
+
+        reduced = reduce_query(data, options, folder, limits, metrics, store=False)
+    else:
+        reduced = reduce_data(data, options, folder, runner, limits, metrics, store=False)
     return LoadedCells(reduced.table, notices=reduced.notices)
 
 

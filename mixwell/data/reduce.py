@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -159,7 +160,7 @@ def read_data(
 ) -> Table:
     """`columns` are those that the metrics read, which help to find a file's header."""
     named = (*options.cluster, options.arm, *columns)
-    paths = data if isinstance(data, list | tuple) else [data]
+    paths: Sequence[Any] = data if isinstance(data, list | tuple) else [data]
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
         return read_table([Path(path).expanduser() for path in paths], options, folder, limits, named)
     return read_frame(data, options, folder, limits)

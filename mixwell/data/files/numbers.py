@@ -80,7 +80,8 @@ def find_numbers(
     for column, number in zip(sqls, _measure(db, table, list(sqls.values())), strict=True):
         with or_set_aside(column):
             reader.check(column, number, allow_empty)
-            if wanted or not _is_moment(number, notices[column]):
+            is_clock = names.is_time(column.name) and any(n.code == "duration" for n in notices[column])
+            if wanted or not (is_clock or is_epoch(column.name, number.low, number.high)):
                 found.usable.append(number)
                 found.notices += [Notice(n.code, n.message, number.name) for n in notices[column]]
             else:
@@ -136,12 +137,10 @@ def _is_old_index(db: Engine, table: Table, column: Column) -> bool:
     return bool(re.fullmatch(r"X(\.\d+)?|X1|V1|v1|_c0|column0", column.name) and one_row(db, query)[0])
 
 
-def _is_moment(number: Number, notices: Sequence[Notice]) -> bool:
-    """Whether the column holds times since 1970, in any unit, or times of day."""
-    named = names.is_time(number.name)
-    first, last = _YEARS_2000_TO_2100 if named else _YEARS_2015_TO_2040
-    is_epoch = any(first * unit <= number.low and number.high <= last * unit for unit in (1, 1e3, 1e6, 1e9))
-    return is_epoch or (named and any(notice.code == "duration" for notice in notices))
+def is_epoch(name: str, low: float, high: float) -> bool:
+    """Whether a column with this name and range holds times since 1970, in any unit."""
+    first, last = _YEARS_2000_TO_2100 if names.is_time(name) else _YEARS_2015_TO_2040
+    return any(first * unit <= low and high <= last * unit for unit in (1, 1e3, 1e6, 1e9))
 
 
 def _measure(db: Engine, table: Table, columns: Sequence[tuple[str, str]]) -> Iterator[Number]:

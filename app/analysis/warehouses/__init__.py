@@ -1,0 +1,1 @@
+"""Datasets and live results from queries on the operator's warehouses."""
