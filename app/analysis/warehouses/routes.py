@@ -13,7 +13,7 @@ def create_dataset_from_query(body: QueryRequest, runtime: UseRuntime) -> Job:
     return service.submit(runtime, body)
 
 
-@router.get("/warehouses", openapi_extra=allow("analyst"))
+@router.get("/warehouses", openapi_extra=allow("read"))
 def list_warehouses(runtime: UseRuntime) -> Warehouses:
     """Those that the operator named in MIXWELL_WAREHOUSES."""
     return service.list_warehouses(runtime.settings)
