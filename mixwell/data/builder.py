@@ -161,7 +161,7 @@ def _hash_short(ids: pa.ChunkedArray, bits: int, shortest: int, width: int) -> t
 
     def padded(a: int, b: int) -> NDArray[np.uint8]:
         block = pa.concat_arrays(ids[a:b].chunks) if ids.num_chunks > 1 else ids.chunk(0)[a:b]
-        block = block if shortest == width else pc.ascii_rpad(block, width, "\0")
+        block = block if shortest == width else pc.ascii_rpad(block, width, b"\xff")  # never in UTF-8
         start = np.frombuffer(block.buffers()[1], np.int64 if block.type == pa.large_string() else np.int32)
         text = np.frombuffer(block.buffers()[2], np.uint8, (b - a) * width, start[block.offset])
         return text.reshape(b - a, width)

@@ -13,14 +13,27 @@ UNITS = st.lists(
     st.tuples(st.integers(0, 12), st.integers(0, 2), st.none() | st.integers(-9, 9)), min_size=1, max_size=40
 )
 IDS = st.sampled_from(
-    [int, str, lambda j: (j - 6) * 2**60, lambda j: "é" * j + "x", lambda j: f"{j:03}", lambda j: f"{j:099}"]
+    [
+        int,
+        str,
+        lambda j: (j - 6) * 2**60,
+        lambda j: "é" * j + "x",
+        lambda j: f"{j:03}",
+        lambda j: f"{j:099}",
+        lambda j: f"{j:021}",
+        lambda j: "a" + "\0" * j,
+    ]
 )
 
 
-def table(rows):
+def table(rows, chunked=True):
     ids, arms, values = zip(*rows, strict=True)
     whole = pa.table({"cluster_id": ids, "arm": arms, "x_0": pa.array(values, pa.float64())})
-    return pa.concat_tables([whole[:3], whole[3:]])
+    return (
+        pa.concat_tables([whole[:3], whole[3:]])
+        if chunked
+        else pa.concat_tables([whole] * 2).combine_chunks()[len(rows) :]
+    )
 
 
 def as_dict(cells):
@@ -39,8 +52,8 @@ def as_dict(cells):
     return found
 
 
-@given(UNITS, IDS, st.booleans())
-def test_cells_match_sums_by_hand_even_where_hashes_collide(units, as_id, hashed):
+@given(UNITS, IDS, st.booleans(), st.booleans())
+def test_cells_match_sums_by_hand_even_where_hashes_collide(units, as_id, hashed, chunked):
     rows, codes = [(as_id(cluster), arm, y) for cluster, arm, y in units], builder._codes
     with patch.multiple(
         builder,
@@ -48,7 +61,7 @@ def test_cells_match_sums_by_hand_even_where_hashes_collide(units, as_id, hashed
         _BLOCK=7,
         _codes=lambda ids, bits: codes(ids, 2 if hashed else bits),
     ):
-        assert as_dict(build_cells(table(rows))) == cells_by_hand("cay", rows)
+        assert as_dict(build_cells(table(rows, chunked))) == cells_by_hand("cay", rows)
 
 
 @given(UNITS, UNITS)
