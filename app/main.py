@@ -19,6 +19,7 @@ from app.analysis.analyses import routes as analyses
 from app.analysis.analyses.tasks import HANDLERS as ANALYSIS_JOBS
 from app.analysis.datasets import routes as datasets
 from app.analysis.guardrails import monitor as guardrails
+from app.analysis.live import routes as live
 from app.analysis.metrics import routes as metrics
 from app.analysis.suggestions import routes as suggestions
 from app.analysis.suggestions.service import HANDLERS as SUGGESTION_JOBS
@@ -76,6 +77,7 @@ _FEATURES = (
     datasets,
     metrics,
     analyses,
+    live,
     tunings,
     studies,
     suggestions,

@@ -63,7 +63,7 @@ def analyze(
 ) -> None:
     """Estimate each arm's rollout effect from a file, with no server."""
     from app.base.settings import load_settings
-    from mixwell.api.analysis import RowAnalysisOptions, analyse_rows
+    from mixwell.api.analysis import AnalysisOptions, analyse_rows
     from mixwell.api.public.calls import progress_bar
     from mixwell.api.public.effects import AnalysisReport
     from mixwell.api.schema import validate
@@ -78,7 +78,7 @@ def analyze(
         "slopes": slopes,
         "shares": parse_numbers(share, "--share") or None,
     }
-    asked, limits = validate(RowAnalysisOptions, fields), load_settings().file_limits
+    asked, limits = validate(AnalysisOptions, fields), load_settings().file_limits
     with progress_bar("Analysing") as runner:
         analysis = analyse_rows(
             one_or_many(file), options, asked, runner, None, pilot, different_clusters, limits

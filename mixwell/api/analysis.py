@@ -44,7 +44,7 @@ class AlwaysValidOptions(Request):
 class AnalysisOptions(Request):
     """What to estimate, wherever the data come from."""
 
-    metrics: list[Id] | None = Field(
+    metrics: list[MetricRef] | None = Field(
         default=None, min_length=1, max_length=1000, description="All by default."
     )
     variance: Variance = "cr2"
@@ -61,10 +61,6 @@ class AnalysisOptions(Request):
     @property
     def metric_names(self) -> list[str] | None:
         return None if self.metrics is None else [metric.name for metric in as_metrics(self.metrics)]
-
-
-class RowAnalysisOptions(AnalysisOptions):
-    metrics: list[MetricRef] | None = Field(default=None, min_length=1, max_length=1000)  # type: ignore[assignment]
 
 
 def resolve(

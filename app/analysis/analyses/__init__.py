@@ -1,1 +1,1 @@
-"""Analyses: on request, and kept fresh for pollers."""
+"""Analyses on request."""

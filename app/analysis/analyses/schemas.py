@@ -1,12 +1,13 @@
-from datetime import datetime
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, TypeAdapter, model_validator
 
 from app.analysis.datasets.sources import Source
 from mixwell.api.analysis import AnalysisOptions
-from mixwell.api.schema import Reply, example
+from mixwell.api.schema import Name, example
 from mixwell.method.estimation.results import Analysis
+
+ANALYSIS = TypeAdapter(Analysis)
 
 
 class Pilot(Source):
@@ -23,6 +24,7 @@ class AnalysisRequest(AnalysisOptions, Source):
 
     model_config = example({"dataset_id": "DATASET_ID", "metrics": ["stalls"], "variance": "cr2"})
 
+    name: Name | None = Field(default=None, description="A label for lists.")
     design_id: str | None = Field(default=None, description="The design that an upload was assigned by.")
     pilot: Pilot | None = Field(default=None, description="Adds the estimator `dm_corrected`.")
 
@@ -35,15 +37,3 @@ class AnalysisRequest(AnalysisOptions, Source):
                 "design_id and shares are for uploads; an experiment knows its own, so remove them"
             )
         return self
-
-
-class Results(Reply):
-    """An experiment's latest analysis. Its intervals are for one look at a planned size."""
-
-    experiment: str
-    analysis: Analysis | None
-    computed_at: datetime | None = Field(description="The analysis has every event logged before this time.")
-    age_seconds: float | None
-    stale: bool = Field(description="The log has changed since.")
-    job_id: str | None = Field(description="The refresh that is under way.")
-    unavailable: str | None = Field(description="Why there is no analysis, or why it cannot be refreshed.")

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from app.analysis.analyses import results
 from app.analysis.guardrails.alerts import AlertType, alerts_of, raise_once
 from app.analysis.guardrails.rules import GuardrailStatus, failed_checks, statuses
+from app.analysis.live import results
 from app.base.db.engine import Database
 from app.base.periodic import Periodic
 from app.base.runtime import Runtime

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from fastapi import Response
 from sqlalchemy import Connection
 
-from app.analysis.analyses import results
 from app.analysis.datasets.sources import Source, outline
+from app.analysis.live import results
 from app.base.db.paging import Paging
 from app.base.web.route import allow
 from app.dashboard import charts, fields

@@ -6,7 +6,7 @@ from fastapi import Response
 from sqlalchemy import Connection
 
 from app.analysis.analyses import service as analyses
-from app.analysis.analyses.results import ANALYSIS
+from app.analysis.analyses.schemas import ANALYSIS
 from app.analysis.datasets import service as datasets
 from app.analysis.tunings import service as tunings
 from app.base.jobs import service

@@ -11,10 +11,11 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import orjson
-from sqlalchemy import Connection, bindparam, func, select, update
+from sqlalchemy import Connection, bindparam, delete, func, select, update
 
 from app.base.db.bulk import Row, bulk_insert
 from app.base.db.columns import now, to_micros
+from app.base.db.engine import upsert
 from app.experiments.snapshots import Snapshot
 from app.serving.events import tables
 from app.serving.events.tables import exposures, log_changes, log_fields, log_versions, watched_events
@@ -164,6 +165,21 @@ def note_changes(conn: Connection, series_id: int, cluster_ids: Collection[str])
     if cluster_ids:
         key = (series_id, time.time_ns() // 1000, secrets.randbits(62))
         bulk_insert(conn, log_changes, [(*key, len(cluster_ids), orjson.dumps(list(cluster_ids)).decode())])
+
+
+def forget_changes(conn: Connection, series_id: int, notes: Sequence[tuple[int, int]]) -> None:
+    """Delete the notes with these times and tokens, which have been taken in. The log's version stays."""
+    c, taken, ordered = log_changes.c, 0, sorted(notes)
+    for start in range(0, len(ordered), 1000):
+        times, tokens = zip(*ordered[start : start + 1000], strict=True)
+        theirs = (c.series_id == series_id, c.noted_at.between(times[0], times[-1]), c.token.in_(tokens))
+        taken += conn.execute(delete(log_changes).where(*theirs)).rowcount
+    add = upsert(conn, log_versions).values(series_id=series_id, version=taken)
+    conn.execute(
+        add.on_conflict_do_update(
+            index_elements=["series_id"], set_={"version": log_versions.c.version + taken}
+        )
+    )
 
 
 def note_event_changes(conn: Connection, changes: Iterable[Sequence[str]]) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from mixwell.api.analysis import RowAnalysisOptions, analyse_rows
+from mixwell.api.analysis import AnalysisOptions, analyse_rows
 from mixwell.api.public.calls import as_list, as_text, check_keywords, parse, progress_bar, python_errors
 from mixwell.api.public.design import DesignReport, built_design
 from mixwell.api.public.effects import AnalysisReport
@@ -89,7 +89,7 @@ def analyze(
             keywords["always_valid"] = {} if always_valid else None
         elif isinstance(always_valid, int):
             keywords["always_valid"] = {"planned_clusters": always_valid}
-        asked, options = parse(RowAnalysisOptions, keywords), reading_options(keywords)
+        asked, options = parse(AnalysisOptions, keywords), reading_options(keywords)
         with progress_bar("Analysing", progress) as runner:
             deployed = None if design is None else built_design(design)
             found = analyse_rows(data, options, asked, runner, deployed, pilot, different_clusters)

@@ -1,4 +1,5 @@
 import random
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -67,15 +68,21 @@ def fill(db):
 
 def test_a_log_gives_the_cells_that_its_units_do(runtime, tmp_path):
     units, rows = fill(runtime.db)
-    opened = open_source(runtime, LOG, Inline(), tmp_path)
+    opened = open_source(runtime, LOG, Inline(), tmp_path, segment="device")
     table, (part,) = opened.table, opened.table.parts
     assert (table.arms, table.metrics, table.units) == (("usual", "b", "a"), ("far", "stalls"), 55)
-    part.metrics["far"] = (0, part.metrics["far"][1] - 1e12)
+    far = part.metrics["far"]
+    part.metrics["far"] = replace(
+        far, layout=far.layout.model_copy(update={"centre": far.layout.centre - 1e12})
+    )
     assert stored_cells(table) == cells_by_hand(HEADER, units)
     cells = part.load([], "device")
     assert (cells.row.tolist(), cells.segment.tolist()) == (rows, [-1, *np.arange(1, 10) % 2])
     assert (table.segments, opened.mismatches) == ({"device": ("tv", "web")}, 2)
-    assert [(n.code, n.metric) for n in opened.notices] == [("outcomes_without_exposure", "stalls")]
+    assert [(n.code, n.metric) for n in opened.notices] == [
+        ("outcomes_without_exposure", "stalls"),
+        ("unfinished_clusters", None),
+    ]
     assert opened.library.rho_t == pytest.approx(0.3, abs=1e-3)
 
 

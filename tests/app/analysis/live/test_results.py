@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sqlalchemy import select, update
 
-from app.analysis.analyses import results
+from app.analysis.live import refresh, results
 from app.base.db.columns import now
 from app.base.db.engine import Database
 from app.base.jobs import service as jobs
@@ -108,13 +108,15 @@ def test_exposures_alone_are_checked(sqlite_api):
     assert (analysis["metrics"], sum(analysis["checks"]["sample_ratio"]["units"])) == ({}, 1)
 
 
-def test_only_a_standard_analysis_becomes_the_latest(sqlite_api):
+def test_only_a_standard_analysis_refreshes_the_results(sqlite_api):
     for fields, served in (({"metrics": ["stalls"]}, True), ({"variance": "hc1"}, False)):
         key = make_experiment(sqlite_api)
         log(sqlite_api, key, range(20))
         result = run_job(sqlite_api, "/v1/analyses", {"experiment": key, **fields})
         latest = ok(sqlite_api.get(f"/v1/experiments/{key}/results"))["analysis"]
-        assert (latest and latest["metrics"]) == (result["metrics"] if served else None)
+        assert (latest and latest["metrics"]["stalls"]["arms"]) == (
+            result["metrics"]["stalls"]["arms"] if served else None
+        )
 
 
 def test_who_may_poll_and_for_what(sqlite_api):
@@ -173,11 +175,16 @@ def test_refreshes_are_spaced_failures_retried_and_old_jobs_dropped(idle):
 
 
 def test_a_full_queue_does_not_stop_the_last_analysis_being_served(idle):
-    old = results.current_version(idle.db, "e")
+    def subject():
+        return refresh.read_subject(idle.db, results.RefreshRequest(experiment="e"))
+
+    old = subject()
     with idle.db.write() as conn:
         store.note_changes(conn, experiments.get(conn, "e").series_id, ["c"])
-    results.publish(idle.db, results.current_version(idle.db, "e"), None, simulate(1, clusters=40).analyse())
-    results.publish(idle.db, old, None, simulate(1, clusters=20).analyse())  # a slow job of an earlier log
+    refresh.publish(idle.db, subject(), refresh.Finding(simulate(1, clusters=40).analyse()))
+    refresh.publish(
+        idle.db, old, refresh.Finding(simulate(1, clusters=20).analyse())
+    )  # a slow job of an earlier log
     with idle.db.write() as conn:
         store.note_changes(conn, experiments.get(conn, "e").series_id, ["c"])
         jobs.submit(conn, idle.settings, "other", AnalysisOptions())

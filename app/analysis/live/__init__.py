@@ -1,0 +1,1 @@
+"""An experiment's results, kept fresh for pollers and for its guardrails."""
