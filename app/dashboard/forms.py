@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 from urllib.parse import parse_qsl
 
@@ -16,12 +17,17 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([, ]\d{3})+")
 
 
 class PageWording(Wording):
-    """Writes an error's remedy in terms of forms and pages."""
+    """Writes an error's remedy in terms of forms and pages. `labels` are by field name, or NAME=CHOICE."""
+
+    def __init__(self) -> None:
+        self.labels: dict[str, str] = {}
 
     def option(self, option: Option) -> str:
-        name = f"“{words(option.name)}”"
+        name = f"“{self.labels.get(option.name) or words(option.name.replace('.', ' '))}”"
         if isinstance(option.value, bool):
             return f"{name} to {'yes' if option.value else 'no'}"
+        if choice := self.labels.get(f"{option.name}={option.value}"):
+            return f"{name} to “{choice}”"
         return name if option.value is None else f"{name} to {option.value}"
 
     def listing(self, listing: Listing) -> str:
@@ -29,9 +35,6 @@ class PageWording(Wording):
 
     def call(self, call: Call) -> str:
         return f"“{call.label}”"
-
-
-PAGE_WORDING = PageWording()
 
 
 class Form:
@@ -44,6 +47,12 @@ class Form:
         self.error: MixwellError | None = None
         self.error_shown = False
         self.refused = True  # whether an error means that what was sent has been refused
+        self.wording = PageWording()
+
+    @classmethod
+    def filled(cls, values: Mapping[str, Any]) -> Self:
+        """A form that shows saved values. Those inside others are named as in `guardrails[0].metric`."""
+        return cls(pair for name, value in values.items() for pair in _flatten(name, value))
 
     @classmethod
     def parse(cls, body: bytes) -> Self:
@@ -56,9 +65,33 @@ class Form:
     def action(self) -> str:
         return self.typed("action")
 
-    def of(self, action: str) -> "Form":
-        """This form if it is the one that was sent, else an empty one."""
-        return self if action == self.action else Form()
+    def of(self, action: str, saved: "Form | None" = None) -> "Form":
+        """This form if it is the one that was sent, else the saved or an empty one."""
+        return self if action == self.action else saved or Form()
+
+    def note_label(self, name: str, label: str) -> str:
+        """Templates call this as they draw a field, so that errors can name it as the page does."""
+        self.wording.labels[name] = label
+        return label
+
+    def rows(self, name: str, *parts: str) -> list[str]:
+        """The prefixes, such as `guardrails[2]`, of the rows in which one of these parts is filled in."""
+        pattern = re.compile(rf"{re.escape(name)}\[([0-9]{{1,2}})\]\.(?:{'|'.join(parts)})")
+        found = (pattern.fullmatch(field) for field in self._values if self.typed(field).strip())
+        return [f"{name}[{index}]" for index in sorted({int(match[1]) for match in found if match})]
+
+    def rows_to_show(self, name: str, *parts: str) -> int:
+        """Up to the last row that is filled in."""
+        rows = self.rows(name, *parts)
+        return int(rows[-1].removeprefix(name)[1:-1]) + 1 if rows else 0
+
+    @contextmanager
+    def within(self, row: str) -> Iterator[None]:
+        """Ties an error in one row's own request to that row's field."""
+        try:
+            yield
+        except InvalidValue as error:
+            raise InvalidValue(error.reason, f"{row}.{error.field}") from None
 
     def typed(self, name: str, default: Any = "") -> str:
         return self._values[name][0] if name in self._values else "" if default is None else str(default)
@@ -144,7 +177,7 @@ class Form:
         self.error_shown = True
         if name is not None and isinstance(self.error, InvalidValue):
             return self.error.reason[:1].upper() + self.error.reason[1:]
-        return self.error.worded(PAGE_WORDING)
+        return self.error.worded(self.wording)
 
     def error_in(self, *names: str) -> bool:
         field = (self.error and self.error.field) or ""
@@ -154,6 +187,19 @@ class Form:
 def given(**values: Any) -> dict[str, Any]:
     """Without the fields that were left empty, so that a request's own defaults hold."""
     return {name: value for name, value in values.items() if value is not None}
+
+
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, str]]:
+    if isinstance(value, Mapping):
+        for part, inner in value.items():
+            yield from _flatten(f"{name}.{part}", inner)
+    elif isinstance(value, list):
+        for index, item in enumerate(value):
+            yield from _flatten(f"{name}[{index}]" if isinstance(item, Mapping) else name, item)
+    elif isinstance(value, bool):
+        yield name, "yes" if value else ""
+    elif value is not None:
+        yield name, f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def _number(text: str, field: str) -> float:

@@ -22,7 +22,7 @@ from app.base.web.problems import headers_for, status_of
 from app.base.web.route import ROLE
 from app.dashboard import forms, sessions
 from app.dashboard.assets import POLICY
-from app.dashboard.visit import COOKIE, Visit, redirect
+from app.dashboard.visit import COOKIE, Visit
 from mixwell.errors import Forbidden, Invalid, MixwellError
 
 logger = logging.getLogger(__name__)
@@ -62,8 +62,8 @@ class PageRoute(APIRoute):
         visit.principal = request.state.principal = await _authenticate(visit)
         if extra[ROLE] is not None:
             if visit.principal is None:
-                back = "/" if extra.keys() & TAKES_A_FILE.keys() else visit.here()
-                return redirect("/sign-in" if back == "/" else f"/sign-in?{urlencode({'next': back})}")
+                back = "/" if extra.keys() & TAKES_A_FILE.keys() else visit.here().removeprefix(visit.root)
+                return visit.redirect("/sign-in" if back == "/" else f"/sign-in?{urlencode({'next': back})}")
             visit.principal.require(extra[ROLE])
         if "\0" in request.scope["path"] or b"%00" in request.scope["query_string"]:
             raise Invalid("The address must not contain NUL.")
@@ -99,7 +99,7 @@ async def _read_form(visit: Visit) -> None:
 
 def _explain(error: Exception) -> tuple[int, str]:
     if isinstance(error, MixwellError):
-        return status_of(error), error.worded(forms.PAGE_WORDING)
+        return status_of(error), error.worded(forms.PageWording())
     if isinstance(error, ClientDisconnect):
         return 400, "The connection closed before the whole form had arrived. Send it again."
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
@@ -111,7 +111,7 @@ def _explain(error: Exception) -> tuple[int, str]:
 def _error_page(visit: Visit, status: int, message: str) -> Response:
     visit.form = forms.Form()
     title = _TITLES.get(status, HTTPStatus(status).phrase)
-    return HTMLResponse(visit.render("error.html", title=title, message=message), status, headers_for(status))
+    return HTMLResponse(visit.render("error.html", title=title, message=visit.see(message)), status, headers_for(status))
 
 
 async def _visit(request: Request) -> Visit:

@@ -9,7 +9,7 @@ from app.base.roles import Principal
 from app.base.web.route import allow
 from app.dashboard import sessions
 from app.dashboard.route import OPEN, UseVisit, page_router
-from app.dashboard.visit import COOKIE, Visit, redirect
+from app.dashboard.visit import Visit
 from mixwell.errors import Forbidden, MixwellError
 
 router = page_router()
@@ -21,7 +21,7 @@ _LOCAL_ADDRESS = re.compile(r"/(?![/\\])[!-~]*")
 @router.get("/sign-in", openapi_extra=OPEN)
 def sign_in_page(visit: UseVisit) -> Response:
     if visit.principal is not None and visit.form.error is None:
-        return redirect(_destination(visit))
+        return visit.redirect(_destination(visit))
     visit.token = visit.token or sessions.new_token()
     response = visit.page("sign_in.html")
     visit.set_cookie(response)
@@ -47,8 +47,8 @@ async def sign_in(visit: UseVisit) -> Response:
 def sign_out(visit: UseVisit) -> Response:
     with visit.runtime.db.write() as conn:
         sessions.end(conn, visit.token)
-    response = redirect("/sign-in")
-    response.delete_cookie(COOKIE, secure=visit.secure, httponly=True)
+    visit.token, response = "", visit.redirect("/sign-in")
+    visit.set_cookie(response)
     return response
 
 
@@ -56,7 +56,7 @@ def _begin(visit: Visit, key: str) -> Response:
     with visit.runtime.db.write() as conn:
         sessions.end(conn, visit.token)
         visit.token = sessions.begin(conn, key)  # always a new one, so that a planted cookie gains nothing
-    response = redirect(_destination(visit))
+    response = visit.redirect(_destination(visit))
     visit.set_cookie(response)
     return response
 

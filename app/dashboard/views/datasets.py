@@ -20,7 +20,7 @@ from app.dashboard.route import TAKES_A_FILE, UseVisit, page_router
 from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.templating import address
 from app.dashboard.uploads import HeldUpload
-from app.dashboard.visit import Action, Visit, redirect
+from app.dashboard.visit import Action, Visit
 from app.experiments.service import list_experiments
 from mixwell.api.schema import validate
 from mixwell.data.options import DatasetOptions, parse_options
@@ -56,7 +56,7 @@ async def receive_file(visit: UseVisit) -> Response:
         visit.form = Form([("action", "upload")])
         visit.form.error = error
         return await run_in_threadpool(drop_page, visit)
-    return redirect(address("uploads", token))
+    return visit.redirect(address("uploads", token))
 
 
 @router.get("/uploads/{token}", openapi_extra=allow("analyst"))

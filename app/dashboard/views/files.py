@@ -35,7 +35,8 @@ class _ForBrowsers(PageRoute):
 
     def matches(self, scope: Scope) -> tuple[Match, Scope]:
         browsing = scope.get("method") == "GET" and "text/html" in Headers(scope=scope).get("accept", "")
-        if not browsing or scope["path"].startswith(("/v1/", "/ofrep/")):
+        path = scope["path"].removeprefix(scope.get("root_path", ""))
+        if not browsing or path.startswith(("/v1/", "/ofrep/")):
             return Match.NONE, {}
         return super().matches(scope)
 
@@ -44,9 +45,9 @@ def reference_page(visit: UseVisit) -> Response:
     return visit.page("reference.html")
 
 
-def unknown_page(path: str) -> Response:
+def unknown_page(path: str, visit: UseVisit) -> Response:
     if path.endswith("/") and (trimmed := path.strip("/")).isalpha() and trimmed.isascii():
-        return Response(status_code=307, headers={"Location": f"/{trimmed}"})
+        return Response(status_code=307, headers={"Location": f"{visit.root}/{trimmed}"})
     raise NotFound("There is no page at this address. Check it, or start from the overview.")
 
 
