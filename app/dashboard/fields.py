@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from app.base.web.body import parse_json
+from app.dashboard.experiment_fields import condition, parsed
 from app.dashboard.forms import Form, given
 from mixwell.errors import Invalid
 
@@ -17,11 +17,11 @@ def arms(form: Form) -> dict[str, Any]:
 
 
 def serving(form: Form) -> dict[str, Any]:
-    try:
-        configs = parse_json((form.text("configs") or "{}").encode(), "This")
-    except Invalid as error:
-        raise Invalid(error.message, "configs") from None
-    return given(layer=form.text("layer"), configs=configs)
+    return given(
+        layer=form.text("layer"),
+        configs=parsed(form.text("configs") or "{}", "configs"),
+        audience=condition(form),
+    )
 
 
 def slopes(form: Form) -> dict[str, Any] | None:
@@ -53,6 +53,7 @@ def tuning_request(form: Form, source: dict[str, str]) -> dict[str, Any]:
         pilot=source | given(metric=form.exact("pilot.metric")),
         plan=given(clusters=form.integer("plan.clusters")) | sizes(form),
         weights=form.numbers("weights"),
+        name=form.text("name"),
     )
 
 
@@ -68,6 +69,7 @@ def analysis_request(form: Form, source: dict[str, str]) -> dict[str, Any]:
     kind, _, name = (form.exact("pilot") or "").partition("=")  # dataset_id=ID or experiment=KEY
     return source | given(
         metrics=list(form.picked("metrics")) or None,
+        name=form.text("name"),
         segment=form.exact("segment"),
         variance=form.text("variance"),
         level=level(form),

@@ -1,41 +1,41 @@
 """An analysis, laid out for a page: one metric at a time, on the scale that the reader chose."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from app.dashboard import formats
 from app.dashboard.forest import Forest, ForestMark, by_group
 from app.dashboard.sheets import Sheet, SheetColumn
+from app.dashboard.scorecard import Scorecard
+from app.dashboard.terms import Terms
 from mixwell.method.estimation.results import Analysis, Effect, MetricResult
 from mixwell.method.notice import Notice
 
 _STYLES = {"dm": 0, "lm": 1, "dm_corrected": 2, "model": 1, "horvitz_thompson": 0}
 # Notices that stand beside something other than the effects.
-_ELSEWHERE = ("sample_ratio", "many_segments")
+_ELSEWHERE = ("sample_ratio", "cluster_size", "many_segments")
 
 _GUESSES = ("cluster", "unit", "arm", "encoding", "delimiter", "header_line", "sheet", "layout", "decimal")
 
 _ABSOLUTE = ("estimate", "se", "df", "low", "high", "p_value", "p_holm")
 _FIGURES = (*_ABSOLUTE, "percent", "percent_low", "percent_high", "predicted_bias", "fallback", "unavailable")
+_ALWAYS_VALID = ("always_valid_low", "always_valid_high", "always_valid_p_value")
 
 
 @dataclass(frozen=True)
 class Findings:
     analysis: Analysis
+    terms: Terms
     metric: str
     percent: bool
     estimator: str | None  # the one that segments are shown with
 
     @classmethod
-    def of(
-        cls, analysis: Analysis, metric: str | None, scale: str | None, estimator: str | None = None
-    ) -> "Findings | None":
-        """None if there is no metric yet. An unknown one gives the first, since metrics come and go."""
-        if not analysis.metrics:
-            return None
-        chosen = metric if metric in analysis.metrics else next(iter(analysis.metrics))
-        return cls(analysis, chosen, scale == "percent", estimator)
+    def of(cls, card: Scorecard, query: Callable[[str], str | None]) -> "Findings":
+        """An unknown metric gives the scorecard's first, since metrics come and go."""
+        metric = next((m.name for m in card.metrics if m.name == query("metric")), card.metrics[0].name)
+        return cls(card.analysis, card.terms, metric, query("scale") == "percent", query("estimator"))
 
     @property
     def result(self) -> MetricResult:
@@ -53,6 +53,12 @@ class Findings:
             n for n in about if n.code not in _ELSEWHERE and (self.percent or n.code != "percent_unstable")
         ]
 
+    @property
+    def warnings(self) -> list[Notice]:
+        """For the scorecard: those of every metric that are not about one estimator's figures."""
+        skipped = (*_ELSEWHERE, *_GUESSES, "percent_unstable")
+        return [n for n in self.analysis.notices if n.code not in skipped and n.estimator is None]
+
     def notices_of(self, code: str) -> list[Notice]:
         return [n for n in self.analysis.notices if n.code == code and n.metric in (None, self.metric)]
 
@@ -64,12 +70,12 @@ class Findings:
     @property
     def components(self) -> Forest:
         marks = (
-            replace(self._mark(effect), label=formats.short(round(part.rho_t, 3)), style=style, p_value=None)
+            replace(self._mark(effect), label=self.terms.mixing(part.rho_t), style=style, p_value=None)
             for style, part in enumerate(self.result.components)
             for effect in part.effects
         )
         forest = self._forest("DM in each of the pilot's designs", by_group(marks, self.analysis.arms))
-        return replace(forest, mark_label="rho_t")
+        return replace(forest, mark_label="Design")
 
     @property
     def segment_estimator(self) -> str:
@@ -116,13 +122,13 @@ class Findings:
         yield self._direct_sheet()
         yield self._arms_sheet()
         columns = [
-            SheetColumn("rho_t", "rho_t", "short"),
-            SheetColumn("clusters", "Clusters", "count"),
-            SheetColumn("units", "Units", "count"),
+            SheetColumn("rho_t", "Design", "mixing"),
+            SheetColumn("clusters", self.terms.Clusters, "count"),
+            SheetColumn("units", self.terms.Units, "count"),
             SheetColumn("se_ratio", "Standard error, relative", "number"),
             SheetColumn("effect_ratio", "Mean effect, relative", "number"),
         ]
-        yield Sheet.of("ratios", "Against the highest rho_t", columns, self.result.components)
+        yield Sheet.of("ratios", "Against the design that mixes least", columns, self.result.components)
 
     def _direct_sheet(self) -> Sheet:
         names = ("metric", "arm", "estimator", "estimate", "se", "df", "low", "high", "unavailable")
@@ -139,10 +145,10 @@ class Findings:
         columns = [
             SheetColumn("arm", "Arm"),
             SheetColumn("mean", "Mean", "number"),
-            SheetColumn("clusters", "Clusters", "count"),
-            SheetColumn("units", "Units with an outcome", "count"),
+            SheetColumn("clusters", self.terms.Clusters, "count"),
+            SheetColumn("units", f"{self.terms.Units} with an outcome", "count"),
             SheetColumn("missing", "Without", "count"),
-            SheetColumn("share", "Share of units", "percent"),
+            SheetColumn("share", f"Share of {self.terms.units}", "percent"),
             SheetColumn("intended_share", "Intended", "percent"),
         ]
         rows = [
@@ -181,11 +187,12 @@ def segment_name(value: str | None) -> str:
 
 
 def _effects(name: str, keys: list[str], parts: Sequence[tuple[tuple[object, ...], list[Effect]]]) -> Sheet:
-    columns = [SheetColumn(column, column) for column in (*keys, "arm", "estimator", *_FIGURES)]
+    columns = [SheetColumn(column, column) for column in (*keys, "arm", "estimator", *_FIGURES, *_ALWAYS_VALID)]
     return Sheet(name, name, columns, [(*key, *_row(effect)) for key, effects in parts for effect in effects])
 
 
 def _row(e: Effect) -> tuple[object, ...]:
     absolute = (e.estimate, e.se, e.df, *(e.interval or (None, None)), e.p_value, e.p_holm)
     percent = (e.percent.estimate, *(e.percent.interval or (None, None)))
-    return (e.arm, e.estimator, *absolute, *percent, e.predicted_bias, e.fallback, e.unavailable)
+    valid = (*e.always_valid.interval, e.always_valid.p_value) if e.always_valid else (None, None, None)
+    return (e.arm, e.estimator, *absolute, *percent, e.predicted_bias, e.fallback, e.unavailable, *valid)

@@ -1,7 +1,9 @@
 """Figures as people read them. Downloads keep every digit instead."""
 
 import math
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+
+from mixwell.api.goals import GuardrailRequest
 
 NONE = "–"
 ESTIMATORS = {
@@ -48,12 +50,52 @@ def percent(fraction: float | None) -> str:
     return f"{short(rounded)}%" if rounded not in (0, 100) else f"{100 * fraction:.4g}%".replace("-", "−")
 
 
+def signed(value: float, digits: int = 3) -> str:
+    return fixed(value, decimals_for(value, digits), signed=True) if value else "0"
+
+
+def points(value: float) -> str:
+    """A change that is in percent already."""
+    return fixed(value, 1 if abs(value) >= 0.095 else decimals_for(value, 1), signed=True) + "%"
+
+
+def change(absolute: float | None, in_percent: float | None) -> str:
+    """In percent, where the baseline allows it."""
+    return points(in_percent) if in_percent is not None else NONE if absolute is None else signed(absolute)
+
+
+def ends(absolute: tuple[float, float] | None, in_percent: tuple[float, float] | None) -> str | None:
+    if in_percent:
+        return " to ".join(map(points, in_percent))
+    return " to ".join(map(signed, absolute)) if absolute else None
+
+
+def duration(seconds: float) -> str:
+    """In the largest unit of which there are at least two."""
+    units = (("day", 86_400), ("hour", 3600), ("minute", 60))
+    name, length = next((unit for unit in units if seconds >= 2 * unit[1]), ("second", 1))
+    amount = round(seconds / length)
+    return f"{amount:,} {name}{'' if amount == 1 else 's'}"
+
+
+def bounds(guardrail: GuardrailRequest) -> str:
+    unit = "%" if guardrail.percent else ""
+    limits = (("at least", guardrail.at_least), ("at most", guardrail.at_most))
+    return " and ".join(f"{text} {short(limit)}{unit}" for text, limit in limits if limit is not None)
+
+
 def p_value(value: float | None) -> str:
     return NONE if value is None else "< 0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def time(value: datetime | None) -> str:
     return NONE if value is None else f"{value.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
+
+
+def forecast(value: datetime) -> str:
+    """A time to come: only its day, unless that is near."""
+    near = value - datetime.now(UTC) < timedelta(days=2)
+    return time(value) if near else f"{value.astimezone(UTC):%Y-%m-%d}"
 
 
 def words(name: str) -> str:

@@ -12,6 +12,7 @@ from mixwell.errors import Call, Invalid, InvalidValue, Listing, MixwellError, O
 
 MAX_BYTES = 256 * 1024
 _MAX_FIELDS = 2000
+_YEAR_MINUTES = 365 * 24 * 60
 _KEY = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([, ]\d{3})+")
 
@@ -153,6 +154,13 @@ class Form:
         if not 0 <= value <= 100:
             raise Invalid("Give a percentage from 0 to 100.", name)
         return float(f"{value / 100:.15g}")  # or 0.7% would be stored as 0.006999999999999999
+
+    def seconds(self, name: str) -> float | None:
+        """Typed in minutes."""
+        minutes = self.number(name)
+        if minutes is not None and not 0 <= minutes <= _YEAR_MINUTES:
+            raise Invalid(f"Give from 0 to {_YEAR_MINUTES:,} minutes, which is a year.", name)
+        return None if minutes is None else round(60 * minutes, 6)
 
     def groups(self, name: str = "groups") -> dict[str, list[str]] | None:
         """A line for each group: its name, a colon, and its arms between commas."""

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from app.dashboard import formats
+from app.dashboard.terms import Terms
 from mixwell.data.files.export import csv_chunks
 
 Kind = Literal[
-    "text", "number", "short", "count", "percent", "correlation", "p", "time", "state", "estimator"
+    "text", "number", "short", "count", "percent", "correlation", "mixing", "p", "time", "state", "estimator"
 ]
 
 _FORMATS: dict[Kind, Callable[[Any], str]] = {
@@ -41,13 +42,15 @@ class SheetColumn:
 
     @property
     def numeric(self) -> bool:
-        return self.kind not in ("text", "time", "state", "estimator")
+        return self.kind not in ("text", "time", "state", "estimator", "mixing")
 
-    def show(self, value: object) -> str:
+    def show(self, value: Any, terms: Terms) -> str:
         if value is None:
             return formats.NONE
         if isinstance(value, bool):
             return "Yes" if value else "No"
+        if self.kind == "mixing":
+            return f"{terms.mixing(value)} (rho_t {formats.short(round(value, 3))})"
         return _FORMATS.get(self.kind, str)(value)
 
 

@@ -5,7 +5,7 @@ from urllib.parse import quote
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from app.dashboard import assets, formats, palette
+from app.dashboard import assets, experiment_fields, formats, palette
 from app.dashboard.findings import is_guess
 from app.dashboard.sheets import Link
 from mixwell import __version__
@@ -33,6 +33,7 @@ environment.globals |= {
     "arm_class": palette.arm_class,
     "asset": assets.asset,
     "estimators": formats.ESTIMATORS,
+    "operators": experiment_fields.OPERATORS,
     "file_policy": assets.file_policy,
     "unused_style_ids": assets.unused_style_ids,
     "version": __version__,
@@ -42,6 +43,10 @@ environment.filters |= {
     "short": formats.short,
     "whole": formats.count,
     "percent": formats.percent,
+    "change": formats.change,
+    "condition": experiment_fields.describe,
+    "bounds": formats.bounds,
+    "duration": formats.duration,
     "p": formats.p_value,
     "time": formats.time,
     "words": formats.words,

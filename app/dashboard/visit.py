@@ -9,6 +9,7 @@ from urllib.parse import quote, unquote, urlencode
 
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
+from pydantic import BaseModel
 from sqlalchemy import Connection
 
 from app.base.privacy import visible
@@ -80,6 +81,11 @@ class Visit:
     def origin(self) -> str:
         """The server's address as this browser knows it, for examples."""
         return f"{'https' if self.secure else 'http'}://{self.request.url.netloc}{self.root}"
+
+    def use_terms(self, own: BaseModel | None) -> Terms:
+        """Speak in an experiment's or a study's own words on this page."""
+        self.own_terms = own.model_dump(exclude_none=True) if own else {}
+        return self.terms
 
     def may(self, role: Role) -> bool:
         return self.principal is not None and self.principal.may(role)
