@@ -5,6 +5,8 @@ ARMS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e4
 ESTIMATORS = {"dm": "#0072b2", "lm": "#d55e00", "dm_corrected": "#009e73"}
 SYMBOLS = {"dm": "circle", "lm": "square", "dm_corrected": "diamond"}
 
+DASHES = ("solid", "dash", "dot", "dashdot")
+
 _SHAPES = 5
 
 

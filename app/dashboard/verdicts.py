@@ -50,7 +50,7 @@ class VerdictCard:
         )
         titles = [f"{self.rule.metric_name}: {self.rule.better} is better"]
         titles += [
-            f"{guardrail.metric_name}: guardrail, {bounds(guardrail)}" for guardrail in self.rule.guardrails
+            f"{guardrail.metric_name}: guardrail, {formats.bounds(guardrail)}" for guardrail in self.rule.guardrails
         ]
         lines = [(), *((guardrail.at_least, guardrail.at_most) for guardrail in self.rule.guardrails)]
         for index, title in enumerate(titles if arms else ()):
@@ -96,12 +96,6 @@ def headline(decision: Decision) -> str:
     if decision.winner is None:
         return formats.words(decision.outcome)
     return f"{decision.winner} leads" if decision.claim == "screening" else f"Ship {decision.winner}"
-
-
-def bounds(guardrail: GuardrailRequest) -> str:
-    unit = "%" if guardrail.percent else ""
-    ends = (("at least", guardrail.at_least), ("at most", guardrail.at_most))
-    return " and ".join(f"{words} {formats.short(end)}{unit}" for words, end in ends if end is not None)
 
 
 def verdicts(study: Study) -> list[VerdictCard]:

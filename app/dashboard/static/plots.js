@@ -2,9 +2,8 @@
 "use strict";
 
 (() => {
-  const AXIS = { gridcolor: "#eceef2", linecolor: "#b9bfc9", zeroline: false, automargin: true, fixedrange: true };
+  const AXIS = { gridcolor: "#eceef2", linecolor: "#b9bfc9", zeroline: false, zerolinecolor: "#556070", automargin: true, fixedrange: true };
   const CONFIG = { displayModeBar: false, responsive: true };
-  const NARROW = 520;
   let loading;
 
   function load() {
@@ -17,9 +16,8 @@
     return loading;
   }
 
-  function layoutOf(own, width) {
+  function layoutOf(own) {
     const title = (text) => ({ text, font: { size: 13 }, standoff: 12 });
-    const across = own.xaxis.title.text;
     return {
       font: { family: getComputedStyle(document.body).fontFamily, size: 13, color: "#3c4553" },
       margin: { l: 8, r: 12, t: 12, b: 8 },
@@ -28,7 +26,7 @@
       paper_bgcolor: "#fff",
       plot_bgcolor: "#fff",
       ...own,
-      xaxis: { ...AXIS, ...own.xaxis, showline: true, title: title(width < NARROW ? across.split(":")[0] : across) },
+      xaxis: { ...AXIS, ...own.xaxis, showline: true, title: title(own.xaxis.title.text) },
       yaxis: { ...AXIS, ...own.yaxis, title: title(own.yaxis.title?.text ?? "") },
     };
   }
@@ -39,7 +37,7 @@
     await load();
     for (const plot of plots) {
       const { data, layout } = JSON.parse(plot.dataset.figure);
-      await Plotly.newPlot(plot, data, layoutOf(layout, plot.clientWidth), CONFIG);
+      await Plotly.newPlot(plot, data, layoutOf(layout), CONFIG);
       plot.dataset.ready = "";
     }
   }

@@ -20,7 +20,7 @@
 
   slider.addEventListener("input", () => {
     const step = Math.round(slider.valueAsNumber * (sample.frames.length - 1));
-    show(sample.frames[step], `Showing rho_t ${slider.value}.`);
+    show(sample.frames[step], `What if: ${sample.names[step]} (rho_t ${slider.value}).`);
   });
   back.addEventListener("click", () => {
     slider.value = sample.rho_t;

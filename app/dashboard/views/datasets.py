@@ -20,6 +20,7 @@ from app.dashboard.route import TAKES_A_FILE, UseVisit, page_router
 from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.templating import address
 from app.dashboard.uploads import HeldUpload
+from app.dashboard.views.metrics import metric_names
 from app.dashboard.visit import Action, Visit
 from app.experiments.service import list_experiments
 from mixwell.api.schema import validate
@@ -35,7 +36,23 @@ _CHOICES = ("cluster", "arm", "control", "unit", "layout", "decimal", "percent",
 
 @router.get("/new/dataset", openapi_extra=allow("analyst"))
 def drop_page(visit: UseVisit) -> Response:
-    return visit.page("drop.html")
+    with visit.runtime.db.read() as conn:
+        metrics = metric_names(conn)
+    return visit.page("drop.html", warehouses=list(visit.runtime.settings.warehouses), metrics=metrics)
+
+
+@router.post("/new/query", openapi_extra=allow("analyst"))
+def query_warehouse(visit: UseVisit) -> Response:
+    def query(form: Form) -> str:
+        body = given(
+            warehouse=form.exact("warehouse"),
+            query=form.required("query", "Write the query."),
+            metrics=form.items("metrics", ",") or None,
+            **{name: form.text(name) for name in ("cluster", "arm", "control", "name")},
+        )
+        return address("jobs", warehouses.submit(visit.runtime, validate(QueryRequest, body)).id)
+
+    return visit.act({"query": query}, lambda: drop_page(visit))
 
 
 @router.post("/new/dataset", openapi_extra=allow("analyst") | TAKES_A_FILE)
@@ -107,8 +124,9 @@ def confirm_columns(token: str, visit: UseVisit) -> Response:
 @router.get("/datasets/{id}", openapi_extra=allow("read"))
 def dataset_page(id: str, visit: UseVisit) -> Response:
     with visit.runtime.db.read() as conn:
-        dataset = service.get(conn, id)
-    return visit.page("dataset.html", dataset=dataset, pilots=pilots_for(visit, dataset.arms, id))
+        dataset = visit.see(service.get(conn, id))
+        saved = [name for name in metric_names(conn) if name not in dataset.metrics]
+    return visit.page("dataset.html", dataset=dataset, saved=saved, pilots=pilots_for(visit, dataset.arms, id))
 
 
 @router.post("/datasets/{id}", openapi_extra=allow("analyst"))
@@ -143,7 +161,7 @@ def datasets_with(visit: Visit, arms: list[str], some: bool = False) -> list[tup
     with visit.runtime.db.read() as conn:
         recent = service.list_datasets(conn, _OFFERED).items
     return [
-        (dataset.id, f"{dataset.name or dataset.id} ({dataset.clusters:,} clusters)")
+        (dataset.id, f"{dataset.name or dataset.id} ({dataset.clusters:,} {visit.terms.clusters})")
         for dataset in recent
         if set(dataset.arms) <= set(arms) and (some or len(dataset.arms) == len(arms))
     ]

@@ -11,6 +11,8 @@ from app.dashboard.forms import Form, given
 from app.dashboard.route import UseVisit, page_router
 from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.templating import address
+from app.dashboard.terms import Terms
+from app.dashboard.views.lists import design_kind
 from app.experiments.designs import service
 from mixwell.api.design import Design, DesignRequest, to_spec
 from mixwell.api.schema import validate
@@ -30,9 +32,15 @@ def new_design_page(visit: UseVisit) -> Response:
 @router.post("/new/design", openapi_extra=allow("analyst"))
 def create_design(visit: UseVisit) -> Response:
     def create(form: Form) -> str:
-        body = fields.arms(form) | given(rho_t=form.numbers("rho_t"), rho_within=form.number("rho_within"))
-        if "rho_t" not in body:
-            raise Invalid("Give a value from 0 to 1, or several for a pilot.", "rho_t")
+        mixing = [Form([("rho_t", item)]).fraction("rho_t") or 0 for item in form.items("rho_t", ",;")]
+        if not mixing:
+            raise Invalid("Give a percentage from 0 to 100, or several for a pilot.", "rho_t")
+        inside = form.fraction("rho_within")
+        body = fields.arms(form) | given(
+            name=form.text("name"),
+            rho_t=[round(1 - share, 12) for share in mixing],
+            rho_within=None if inside is None else round(1 - inside, 12),
+        )
         return address("designs", service.create(visit.runtime, validate(DesignRequest, body)).id)
 
     return visit.act({"create": create}, lambda: new_design_page(visit))
@@ -46,7 +54,8 @@ def design_page(id: str, visit: UseVisit) -> Response:
     sheets = [_targets(design, spec)]
     if visit.query("csv"):  # too large to show, so made only for a download
         sheets += [_library(design), _exposure(design)]
-    return visit.page("design.html", sheets, design=design, spec=spec, sample=_sample(design, spec))
+    kind, sample = design_kind(design.request, visit.terms), _sample(design, spec, visit.terms)
+    return visit.page("design.html", sheets, design=design, spec=spec, kind=kind, sample=sample)
 
 
 def target_correlations(spec: DesignSpec) -> Floats:
@@ -100,7 +109,7 @@ def _exposure(design: Design) -> Sheet:
     return Sheet("exposure", "Exposure", columns, [(arm, *row) for arm, row in rows])
 
 
-def _sample(design: Design, spec: DesignSpec | None) -> dict[str, Any]:
+def _sample(design: Design, spec: DesignSpec | None, t: Terms) -> dict[str, Any]:
     """What static/samples.js needs: the clusters as deployed, and a frame for each step of the slider."""
     library: Library = design.library
     groups = None if spec is None or spec.groups is None else np.array(spec.groups)
@@ -110,6 +119,7 @@ def _sample(design: Design, spec: DesignSpec | None) -> dict[str, Any]:
         "rho_t": library.rho_t if spec is None else float(np.mean(spec.rho_t)),
         "deployed": samples.from_library(library).tolist(),
         "frames": [samples.from_urn(library.shares, rho_t, groups, within).tolist() for rho_t in steps],
+        "names": [t.mixing(rho_t) for rho_t in steps],
         "arms": design.arms,
         "classes": [palette.arm_class(index) for index in range(len(design.arms))],
     }

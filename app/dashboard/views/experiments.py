@@ -32,7 +32,6 @@ from app.experiments.schemas import (
     OverridesRequest,
     StopRequest,
 )
-from app.serving.assignment import overrides
 from mixwell.api.schema import validate
 from mixwell.errors import Invalid
 from mixwell.method.metric import as_metric
@@ -113,7 +112,9 @@ def experiment_page(key: str, visit: UseVisit) -> Response:
 @router.post("/experiments/{key}", openapi_extra=allow("analyst"))
 def act_on_experiment(key: str, visit: UseVisit) -> Response:
     def amend(conn: Connection, **changes: object) -> None:
-        service.amend(conn, key, validate(ExperimentChange, changes))
+        change = validate(ExperimentChange, changes)
+        service.check_source(change.source, visit.runtime.settings)
+        service.amend(conn, key, change)
 
     def details(conn: Connection, form: Form) -> None:
         known = experiment_fields.named_metrics(service.get(conn, key))
@@ -143,7 +144,7 @@ def serving_actions(visit: Visit, key: str) -> dict[str, Action]:
 
     def override(conn: Connection, form: Form) -> None:
         clusters = experiment_fields.overrides(form, service.get(conn, key).arms)
-        overrides.put(conn, key, validate(OverridesRequest, {"clusters": clusters}).clusters)
+        service.set_overrides(conn, key, validate(OverridesRequest, {"clusters": clusters}).clusters)
 
     return {
         "pause": visit.writes(lambda conn, _: service.pause(conn, key, by=visit.caller.name)),

@@ -16,7 +16,14 @@ from app.dashboard.findings import Findings
 from app.dashboard.forms import Form
 from app.dashboard.route import UseVisit, page_router
 from app.dashboard.sheets import Link
-from app.dashboard.templating import link
+from app.dashboard.templating import address, link
+from app.dashboard import standing
+from app.dashboard.scorecard import Scorecard
+from app.dashboard.visit import Visit
+from app.dashboard.views.suggestions import suggestions_page
+from app.analysis.suggestions import service as suggestions
+from app.analysis.warehouses import service as warehouses
+from mixwell.method.estimation.results import Analysis
 from app.dashboard.trade_off import TradeOff
 from app.studies import service as studies
 from mixwell.api.tuning_schemas import TuningResult
@@ -30,16 +37,19 @@ _SHOWN_CHARACTERS = 50_000
 @router.get("/jobs/{id}", openapi_extra=allow("read"))
 def job_page(id: str, visit: UseVisit) -> Response:
     with visit.runtime.db.read() as conn:
-        job = service.get(conn, id)
+        job = visit.see(service.get(conn, id))
         source = _source(conn, job)
     if job.result is not None and job.kind in (tunings.KIND, studies.TUNING):
-        trade_off = TradeOff(TuningResult.model_validate(job.result))
+        trade_off = TradeOff(TuningResult.model_validate(job.result), visit.terms)
         return visit.page("tuning.html", trade_off.sheets, job=job, source=source, trade_off=trade_off)
     if job.result is not None and job.kind in (analyses.KIND, studies.DECISION):
-        analysis = job.result["analysis"] if job.kind == studies.DECISION else job.result
-        choices = (visit.query(name) for name in ("metric", "scale", "estimator"))
-        if findings := Findings.of(ANALYSIS.validate_python(analysis), *choices):
-            return visit.page("analysis.html", findings.sheets, job=job, source=source, findings=findings)
+        analysis = ANALYSIS.validate_python(job.result.get("analysis", job.result))
+        if analysis.metrics:
+            return _analysis_page(visit, job, source, analysis)
+    if job.result is not None and job.kind == suggestions.KIND:
+        return suggestions_page(visit, job)
+    if job.result is not None and job.kind == warehouses.KIND:
+        return visit.redirect(address("datasets", job.result["id"]))
     return visit.page(
         "job.html", job=job, source=source, request=_json(job.request), result=_json(job.result)
     )
@@ -52,6 +62,14 @@ def act_on_job(id: str, visit: UseVisit) -> Response:
             service.cancel(conn, id)
 
     return visit.act({"cancel": cancel}, lambda: job_page(id, visit))
+
+
+def _analysis_page(visit: Visit, job: Job, source: Link | None, analysis: Analysis) -> Response:
+    asked = list(analysis.metrics) if job.request.get("metrics") or job.kind == studies.DECISION else []
+    card = Scorecard(analysis, visit.terms, asked, always_valid=bool(job.request.get("always_valid")))
+    findings = Findings.of(card, visit.query)
+    shown = {"card": card, "standing": standing.of_analysis(card), "findings": findings}
+    return visit.page("analysis.html", findings.sheets, job=job, source=source, **shown)
 
 
 def _source(conn: Connection, job: Job) -> Link | None:

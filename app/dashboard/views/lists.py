@@ -1,6 +1,6 @@
 """The overview, and a list of each kind of thing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -9,7 +9,12 @@ from fastapi import Response
 from sqlalchemy import Connection
 
 from app.analysis.datasets import service as datasets
-from app.base.db.paging import Page, Paging
+from app.base.db.paging import Page, Paging, PagingByName
+from app.analysis.metrics import service as metrics
+from app.dashboard.terms import Terms
+from app.dashboard.views.metrics import describe, metric_link
+from app.dashboard.visit import Visit
+from mixwell.api.schema import validate
 from app.base.jobs import service as jobs
 from app.base.web.route import allow
 from app.dashboard import formats
@@ -36,25 +41,25 @@ _CREATED = SheetColumn("created_at", "Created", "time")
 class ListPage(Generic[T]):
     name: str
     fetch: Callable[[Connection, Paging], Page[T]]
-    columns: Sequence[SheetColumn]
-    row: Callable[[T], Sequence[object]]
+    columns: Callable[[Terms], Sequence[SheetColumn]]
+    row: Callable[[T, Terms], Sequence[object]]
 
-    def sheet(self, items: Sequence[T]) -> Sheet:
-        return Sheet(self.name, self.name.capitalize(), self.columns, [self.row(item) for item in items])
-
-    def everything(self, conn: Connection) -> list[T]:
-        page = self.fetch(conn, Paging(limit=500))
-        items = page.items
-        while page.next is not None:
-            page = self.fetch(conn, Paging(limit=500, cursor=page.next))
-            items += page.items
-        return items
+    def sheet(self, visit: Visit, items: Sequence[T]) -> Sheet:
+        rows = [self.row(visit.see(item), visit.terms) for item in items]
+        return Sheet(self.name, self.name.capitalize(), self.columns(visit.terms), rows)
 
     def view(self, visit: UseVisit) -> Response:
+        """A download has every page."""
+        whole = visit.query("csv") is not None
+        asked = {"name": (visit.query("name") or "").strip() or None, "limit": 500 if whole else 50}
+        paging = validate(PagingByName, asked | {"cursor": None if whole else visit.query("cursor")})
         with visit.runtime.db.read() as conn:
-            page = self.fetch(conn, Paging(cursor=visit.query("cursor")))
-            items = self.everything(conn) if visit.query("csv") else page.items
-        return visit.page("list.html", [self.sheet(items)], name=self.name, older=page.next)
+            page = self.fetch(conn, paging)
+            items = page.items
+            while whole and page.next is not None:
+                page = self.fetch(conn, paging.model_copy(update={"cursor": page.next}))
+                items += page.items
+        return visit.page("list.html", [self.sheet(visit, items)], name=self.name, older=page.next)
 
 
 def name_arms(arms: Sequence[str]) -> str:
@@ -63,20 +68,23 @@ def name_arms(arms: Sequence[str]) -> str:
     return f"{', '.join(arms[: _NAMED_ARMS - 1])} and {len(arms) - _NAMED_ARMS + 1} more"
 
 
-def describe_design(design: DesignSummary) -> str:
-    rho_t = ", ".join(map(formats.short, design.request.get("rho_t", [design.pooled_rho_t])))
-    return f"{_kind(design)} at rho_t {rho_t}: {name_arms(design.arms)}"
+def describe_design(design: DesignSummary, t: Terms) -> str:
+    name = f"{design.name}: " if design.name else ""
+    return f"{name}{design_kind(design.request, t)}; {name_arms(design.arms)}"
 
 
-def _kind(design: DesignSummary) -> str:
-    values: list[float] = next(
-        (design.request[name] for name in ("rho_t", "kappa", "alpha") if name in design.request), []
-    )
-    kind = "Grouped" if "groups" in design.request else "Dirichlet"
-    return "Custom" if not values else "Pilot" if len(values) > 1 else kind
+def design_kind(request: Mapping[str, Any], t: Terms) -> str:
+    """How a design mixes, in words, from the request that made it."""
+    values = request.get("rho_t") or request.get("kappa") or request.get("alpha")
+    if not values:
+        return "Custom mixing"
+    if len(values) > 1:
+        return f"A pilot of {len(values)} designs"
+    words = t.mixing(values[0]) if "rho_t" in request else "some mixing"
+    return words[:1].upper() + words[1:] + (", in groups" if "groups" in request else "")
 
 
-def _study_row(study: StudySummary) -> Sequence[object]:
+def _study_row(study: StudySummary, _: Terms) -> Sequence[object]:
     decision = study.decision
     outcome, claim = (headline(decision), decision.claim) if decision else (None, None)
     return (
@@ -93,7 +101,7 @@ def _study_row(study: StudySummary) -> Sequence[object]:
 STUDIES = ListPage(
     "studies",
     list_studies,
-    [
+    lambda t: [
         SheetColumn("key", "Key"),
         SheetColumn("stage", "Stage", "state"),
         SheetColumn("arms", "Arms"),
@@ -107,7 +115,7 @@ STUDIES = ListPage(
 EXPERIMENTS = ListPage(
     "experiments",
     experiments.list_experiments,
-    [
+    lambda t: [
         SheetColumn("key", "Key"),
         SheetColumn("status", "State", "state"),
         SheetColumn("traffic", "Traffic", "percent"),
@@ -116,7 +124,7 @@ EXPERIMENTS = ListPage(
         SheetColumn("layer", "Layer"),
         _CREATED,
     ],
-    lambda e: (
+    lambda e, t: (
         link("experiments", e.key),
         e.status,
         e.traffic,
@@ -129,27 +137,27 @@ EXPERIMENTS = ListPage(
 DESIGNS = ListPage(
     "designs",
     designs.list_designs,
-    [
+    lambda t: [
         SheetColumn("id", "Design"),
-        SheetColumn("kind", "Kind"),
-        SheetColumn("pooled_rho_t", "Pooled rho_t", "correlation"),
+        SheetColumn("kind", "Mixing"),
+        SheetColumn("pooled_rho_t", "rho_t", "correlation"),
         SheetColumn("arms", "Arms"),
         _CREATED,
     ],
-    lambda d: (link("designs", d.id), _kind(d), d.pooled_rho_t, name_arms(d.arms), d.created_at),
+    lambda d, t: (link("designs", d.id, d.name), design_kind(d.request, t), d.pooled_rho_t, name_arms(d.arms), d.created_at),
 )
 DATASETS = ListPage(
     "datasets",
     datasets.list_datasets,
-    [
+    lambda t: [
         SheetColumn("name", "Name"),
-        SheetColumn("clusters", "Clusters", "count"),
-        SheetColumn("units", "Units", "count"),
+        SheetColumn("clusters", t.Clusters, "count"),
+        SheetColumn("units", t.Units, "count"),
         SheetColumn("arms", "Arms"),
         SheetColumn("metrics", "Metrics"),
         _CREATED,
     ],
-    lambda d: (
+    lambda d, t: (
         link("datasets", d.id, d.name),
         d.clusters,
         d.units,
@@ -161,22 +169,46 @@ DATASETS = ListPage(
 JOBS = ListPage(
     "jobs",
     jobs.list_jobs,
-    [
-        SheetColumn("kind", "Job"),
+    lambda t: [
+        SheetColumn("name", "Name"),
+        SheetColumn("kind", "Kind", "state"),
         SheetColumn("state", "State", "state"),
         SheetColumn("progress", "Progress", "percent"),
         _CREATED,
         SheetColumn("id", "Id"),
         SheetColumn("error", "Error"),
     ],
-    lambda j: (link("jobs", j.id, formats.words(j.kind)), j.state, j.progress, j.created_at, j.id, j.error),
+    lambda j, t: (link("jobs", j.id, j.name or formats.words(j.kind)), j.kind, j.state, j.progress, j.created_at, j.id, j.error),
+)
+METRICS = ListPage(
+    "metrics",
+    metrics.list_metrics,
+    lambda t: [
+        SheetColumn("name", "Name"),
+        SheetColumn("definition", "Definition"),
+        SheetColumn("direction", "Better is"),
+        SheetColumn("description", "Description"),
+        SheetColumn("updated_at", "Changed", "time"),
+    ],
+    lambda m, t: (metric_link(m.name), describe(m, t), m.direction, m.description, m.updated_at),
 )
 _OVERVIEW: tuple[ListPage[Any], ...] = (STUDIES, EXPERIMENTS, DATASETS)
 
-for _list_page in (*_OVERVIEW, DESIGNS):
-    router.add_api_route(
-        f"/{_list_page.name}", _list_page.view, name=f"{_list_page.name}_page", openapi_extra=allow("read")
-    )
+router.add_api_route("/datasets", DATASETS.view, name="datasets_page", openapi_extra=allow("read"))
+router.add_api_route("/designs", DESIGNS.view, name="designs_page", openapi_extra=allow("read"))
+# Prometheus has /metrics.
+router.add_api_route("/saved-metrics", METRICS.view, name="metrics_page", openapi_extra=allow("read"))
+
+
+@router.get("/studies", openapi_extra=allow("read"))
+def studies_page(visit: UseVisit) -> Response:
+    return replace(STUDIES, fetch=partial(list_studies, archived=bool(visit.query("archived")))).view(visit)
+
+
+@router.get("/experiments", openapi_extra=allow("read"))
+def experiments_page(visit: UseVisit) -> Response:
+    fetch = partial(experiments.list_experiments, archived=bool(visit.query("archived")))
+    return replace(EXPERIMENTS, fetch=fetch).view(visit)
 
 
 @router.get("/jobs", openapi_extra=allow("read"))
@@ -188,5 +220,5 @@ def jobs_page(visit: UseVisit) -> Response:
 @router.get("/", openapi_extra=allow("read"))
 def overview_page(visit: UseVisit) -> Response:
     with visit.runtime.db.read() as conn:
-        recent = [listing.sheet(listing.fetch(conn, Paging(limit=_RECENT)).items) for listing in _OVERVIEW]
+        recent = [listing.sheet(visit, listing.fetch(conn, Paging(limit=_RECENT)).items) for listing in _OVERVIEW]
     return visit.page("overview.html", recent)

@@ -39,26 +39,26 @@ def create_metric(visit: UseVisit) -> Response:
             if metric.name in metric_names(conn, service.MAX_SAVED):
                 raise Invalid("A metric has this name already. Choose another, or change that one.", "name")
             service.save(conn, metric)
-        return "/metrics"
+        return "/saved-metrics"
 
     return visit.act({"save": create}, lambda: _page(visit, None))
 
 
 # The name is a parameter, since a proxy may rewrite a slash or two dots in a path.
-@router.get("/metrics/saved", openapi_extra=allow("read"))
+@router.get("/saved-metrics/one", openapi_extra=allow("read"))
 def metric_page(visit: UseVisit) -> Response:
     with visit.runtime.db.read() as conn:
         metric = service.get(conn, visit.query("name") or "").definition()
     return _page(visit, metric)
 
 
-@router.post("/metrics/saved", openapi_extra=allow("analyst"))
+@router.post("/saved-metrics/one", openapi_extra=allow("analyst"))
 def act_on_metric(visit: UseVisit) -> Response:
     def delete(form: Form) -> str:
         form.confirm()
         with visit.runtime.db.write() as conn:
             service.remove(conn, name)
-        return "/metrics"
+        return "/saved-metrics"
 
     name = visit.query("name") or ""
     save = visit.writes(lambda conn, form: service.save(conn, _read(form, name)))
@@ -76,7 +76,7 @@ def metric_names(conn: Connection, most: int = 500) -> list[str]:
 
 
 def metric_link(name: str) -> Link:
-    return Link(name, f"/metrics/saved?{urlencode({'name': name})}")
+    return Link(name, f"/saved-metrics/one?{urlencode({'name': name})}")
 
 
 def describe(metric: Metric, t: Terms) -> str:
