@@ -29,7 +29,9 @@ def over_time(past: History, metric: str | None, arms: Sequence[str]) -> Figure 
     for point in past.points:
         for e in point.effects:
             if e.metric == metric and e.estimate is not None:
-                series.setdefault(e.arm, []).append((f"{point.at:%Y-%m-%d %H:%M:%S}", e.estimate, e.always_valid))
+                series.setdefault(e.arm, []).append(
+                    (f"{point.at:%Y-%m-%d %H:%M:%S}", e.estimate, e.always_valid)
+                )
     if max(map(len, series.values()), default=0) < 2:
         return None
     largest = sorted(series, key=lambda arm: -abs(series[arm][-1][1]))[: len(palette.ARMS)]

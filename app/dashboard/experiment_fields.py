@@ -30,7 +30,7 @@ Named = Sequence[str | Metric]
 def details(conn: Connection, form: Form, known: Named = ()) -> dict[str, Any]:
     """An empty field clears what was there. `known` metrics keep their definitions."""
     names = [*filter(None, [form.text("metrics[0]")]), *form.items("metrics", ",\n")]
-    chosen = [_known(name, known) for name in dict.fromkeys(names)]
+    chosen = [known_metric(name, known) for name in dict.fromkeys(names)]
     if direction := form.text("direction"):
         form.required("metrics[0]", "Name the primary metric too.")
         (primary,) = metrics.resolve(conn, chosen[:1])
@@ -50,7 +50,9 @@ def terms(form: Form) -> dict[str, str] | None:
     return given(cluster=form.text("terms.cluster"), unit=form.text("terms.unit")) or None
 
 
-def guardrails(form: Form, known: Named = (), actions: bool = False, besides: str = "") -> list[dict[str, Any]]:
+def guardrails(
+    form: Form, known: Named = (), actions: bool = False, besides: str = ""
+) -> list[dict[str, Any]]:
     """Each row is checked on its own, since empty rows would shift the places that errors name."""
     found, names = [], [besides]
     for row in form.rows("guardrails", "metric", "at_least", "at_most"):
@@ -62,7 +64,7 @@ def guardrails(form: Form, known: Named = (), actions: bool = False, besides: st
             raise Invalid("Give a lower bound, an upper bound or both.", f"{row}.at_least")
         if len(body) == 2 and body["at_least"] >= body["at_most"]:
             raise Invalid("Give an upper bound above the lower one.", f"{row}.at_most")
-        body |= {"metric": _known(name, known), "percent": form.typed(f"{row}.percent") == "yes"}
+        body |= {"metric": known_metric(name, known), "percent": form.typed(f"{row}.percent") == "yes"}
         body |= given(action=form.text(f"{row}.action") if actions else None)
         with form.within(row):
             validate(LiveGuardrail, body)
@@ -166,7 +168,7 @@ def minutes(seconds: float | None) -> float | None:
     return None if seconds is None else seconds / 60
 
 
-def _known(name: str, known: Named) -> str | Metric:
+def known_metric(name: str, known: Named) -> str | Metric:
     return next((metric for metric in known if as_metric(metric).name == name), name)
 
 

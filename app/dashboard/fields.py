@@ -57,6 +57,12 @@ def tuning_request(form: Form, source: dict[str, str]) -> dict[str, Any]:
     )
 
 
+def mixing(form: Form, name: str) -> list[float]:
+    """People state percentages of mixing; the API takes rho_t."""
+    shares = (Form([(name, item)]).fraction(name) or 0 for item in form.items(name, ",;"))
+    return [round(1 - share, 12) for share in shares]
+
+
 def level(form: Form) -> float | None:
     """People state their confidence; the API takes what is left of it."""
     confidence = form.fraction("level")

@@ -6,8 +6,8 @@ from functools import cached_property
 
 from app.dashboard import formats
 from app.dashboard.forest import Forest, ForestMark, by_group
-from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.scorecard import Scorecard
+from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.terms import Terms
 from mixwell.method.estimation.results import Analysis, Effect, MetricResult
 from mixwell.method.notice import Notice
@@ -187,7 +187,9 @@ def segment_name(value: str | None) -> str:
 
 
 def _effects(name: str, keys: list[str], parts: Sequence[tuple[tuple[object, ...], list[Effect]]]) -> Sheet:
-    columns = [SheetColumn(column, column) for column in (*keys, "arm", "estimator", *_FIGURES, *_ALWAYS_VALID)]
+    columns = [
+        SheetColumn(column, column) for column in (*keys, "arm", "estimator", *_FIGURES, *_ALWAYS_VALID)
+    ]
     return Sheet(name, name, columns, [(*key, *_row(effect)) for key, effects in parts for effect in effects])
 
 

@@ -111,7 +111,9 @@ def _explain(error: Exception) -> tuple[int, str]:
 def _error_page(visit: Visit, status: int, message: str) -> Response:
     visit.form = forms.Form()
     title = _TITLES.get(status, HTTPStatus(status).phrase)
-    return HTMLResponse(visit.render("error.html", title=title, message=visit.see(message)), status, headers_for(status))
+    return HTMLResponse(
+        visit.render("error.html", title=title, message=visit.see(message)), status, headers_for(status)
+    )
 
 
 async def _visit(request: Request) -> Visit:

@@ -79,7 +79,9 @@ class Scorecard:
     @cached_property
     def metrics(self) -> list[MetricScores]:
         found = self.analysis.metrics
-        return [self._metric(name, found[name]) for name in dict.fromkeys([*self.order, *found]) if name in found]
+        return [
+            self._metric(name, found[name]) for name in dict.fromkeys([*self.order, *found]) if name in found
+        ]
 
     @property
     def primary(self) -> MetricScores | None:
@@ -116,13 +118,17 @@ class Scorecard:
         score = next(score for score in metric.scores if score.arm == plain.arm)
         if metric.gain(plain) <= 0 or score.interval is None or score.verdict == "no_claim":
             return None
-        return (plain, score) if metric.gain(plain) > max(metric.sign * end for end in score.interval) else None
+        return (
+            (plain, score) if metric.gain(plain) > max(metric.sign * end for end in score.interval) else None
+        )
 
     def _metric(self, name: str, result: MetricResult) -> MetricScores:
         sign = _SIGNS[result.direction] or self._sign_of_guardrail(name)
         scores = [self._score(name, self._suited(result, arm), sign) for arm in self.analysis.arms[1:]]
         bases = (score.effect.percent.base for score in scores)
-        return MetricScores(name, sign, next((b for b in bases if b is not None), result.arms[0].mean), scores)
+        return MetricScores(
+            name, sign, next((b for b in bases if b is not None), result.arms[0].mean), scores
+        )
 
     def _sign_of_guardrail(self, metric: str) -> int:
         """A lower bound alone says that higher is better."""

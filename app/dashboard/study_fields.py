@@ -1,21 +1,47 @@
 """A study's requests, from the forms of study_steps.html and new_study.html."""
 
+import json
 from typing import Any
 
-from app.dashboard import fields
+from app.analysis.suggestions.schemas import SuggestionRequest, SuggestionResult
+from app.base.jobs.schemas import Job
+from app.dashboard import experiment_fields, fields
 from app.dashboard.forms import Form, given
-from app.studies.schemas import MainRequest, RuleRequest, StudyRequest, TuneRequest, ValidationRequest
-from mixwell.api.goals import MAX_GUARDRAILS, GuardrailRequest
+from app.studies.schemas import (
+    MainRequest,
+    RuleRequest,
+    ShipRequest,
+    StudyRequest,
+    StudyRule,
+    TuneRequest,
+    ValidationRequest,
+)
 from mixwell.api.schema import validate
 from mixwell.errors import Invalid
 
 
 def study(form: Form) -> StudyRequest:
     body = {"key": form.key()} | fields.arms(form) | fields.serving(form)
+    body |= given(description=form.text("description"), terms=experiment_fields.terms(form))
+    if form.typed("mode") == "adaptive":
+        if (share := form.fraction("traffic")) == 0:
+            raise Invalid("Give a percentage above 0.", "traffic")
+        return validate(StudyRequest, body | given(mode="adaptive", rule=rule(form, True), traffic=share))
     traffic = {name: form.fraction(f"traffic.{name}") or 0 for name in ("pilot", "main", "validation")}
     if (total := sum(traffic.values())) > 1 + 1e-9:
         raise Invalid(f"The phases add up to {100 * total:g}%. Make it 100 at most.", "traffic.validation")
-    return validate(StudyRequest, body | given(traffic=traffic, pilot_rho_t=form.numbers("pilot_rho_t")))
+    body |= given(traffic=traffic, pilot_rho_t=fields.mixing(form, "pilot_rho_t") or None)
+    return validate(StudyRequest, body)
+
+
+def from_suggestions(job: Job) -> Form:
+    """The form of a new study, filled in with the arms that were suggested."""
+    result, goal = SuggestionResult.model_validate(job.result), validate(SuggestionRequest, job.request).goal
+    values: dict[str, Any] = {"arms": "\n".join(result.arms), "configs": json.dumps(result.configs)}
+    if goal is not None:
+        values |= {"metric": goal.metric_name, "direction": goal.direction}
+        values["guardrails"] = experiment_fields.saved_guardrails(goal.guardrails)
+    return Form.filled(values)
 
 
 def tune(form: Form) -> TuneRequest:
@@ -23,20 +49,41 @@ def tune(form: Form) -> TuneRequest:
     return validate(TuneRequest, fields.tuning(form) | given(metric=form.exact("metric"), plan=plan))
 
 
-def rule(form: Form) -> RuleRequest:
+def rule(form: Form, adaptive: bool, saved: StudyRule | None = None) -> RuleRequest:
+    """A metric of the `saved` rule keeps its definition."""
     metric = form.required("metric", "Name the metric that decides.").strip()
-    form.required("direction", "Choose which way is better.")
-    form.required("clusters", "Give the main run's size, in clusters.")
+    known = [found for found in saved.definitions if not found.is_plain] if saved else []
+    if not adaptive:
+        form.required("clusters", "Give the main run's size.")
+    elif (form.number("effect") or 0) <= 0:
+        raise Invalid("Give the least gain that is worth finding, as a number above 0.", "effect")
     body = given(
-        metric=metric,
+        metric=experiment_fields.known_metric(metric, known),
         direction=form.text("direction"),
         clusters=form.integer("clusters"),
-        guardrails=_guardrails(form, metric),
+        effect=form.number("effect"),
+        percent=form.typed("percent") == "yes",
+        guardrails=experiment_fields.guardrails(form, known, actions=True, besides=metric),
         level=fields.level(form),
+        settle_seconds=form.seconds("settle_seconds"),
+        accept_size_change=bool(form.typed("accept_size_change")),
         minimum_effect=form.number("minimum_effect"),
         segment=form.text("segment"),
     )
     return validate(RuleRequest, body)
+
+
+def saved_rule(saved: StudyRule) -> Form:
+    values = saved.model_dump(include={"metric", "direction", "effect", "segment", "accept_size_change"})
+    values |= {
+        "clusters": saved.clusters or None,
+        "percent": "yes" if saved.percent else "no",
+        "level": 100 - 100 * saved.level,
+        "minimum_effect": saved.minimum_effect or None,
+        "settle_seconds": experiment_fields.minutes(saved.settle_seconds),
+        "guardrails": experiment_fields.saved_guardrails(saved.guardrails),
+    }
+    return Form.filled(values)
 
 
 def main(form: Form) -> MainRequest:
@@ -58,23 +105,5 @@ def validation(form: Form) -> ValidationRequest:
     return validate(ValidationRequest, body)
 
 
-def _guardrails(form: Form, primary: str) -> list[GuardrailRequest]:
-    """Each row is checked on its own, since empty rows would shift the places that errors name."""
-    found: list[GuardrailRequest] = []
-    for row in (f"guardrails[{index}]" for index in range(MAX_GUARDRAILS)):
-        body: dict[str, Any] = given(**{end: form.number(f"{row}.{end}") for end in ("at_least", "at_most")})
-        if not body and form.text(f"{row}.metric") is None:
-            continue
-        metric = form.required(f"{row}.metric", "Name the metric that these bounds are for.").strip()
-        if metric in (primary, *(guardrail.metric for guardrail in found)):
-            raise Invalid("This metric is in the rule already. Name another.", f"{row}.metric")
-        if not body:
-            raise Invalid("Give a lower bound, an upper bound or both.", f"{row}.at_least")
-        if len(body) == 2 and body["at_least"] >= body["at_most"]:
-            raise Invalid("Give an upper bound above the lower one.", f"{row}.at_most")
-        percent = form.typed(f"{row}.percent") == "yes"
-        try:
-            found.append(validate(GuardrailRequest, body | {"metric": metric, "percent": percent}))
-        except Invalid as error:
-            raise Invalid(error.message, f"{row}.{error.field}") from None
-    return found
+def ship(form: Form) -> ShipRequest:
+    return validate(ShipRequest, {"arm": form.exact("arm"), "by_segment": bool(form.typed("by_segment"))})

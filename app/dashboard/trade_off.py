@@ -7,10 +7,10 @@ from functools import cached_property
 
 from app.dashboard import formats, palette
 from app.dashboard.charts import Figure, band, plain
-from app.dashboard.terms import Terms
-from mixwell.method.tuning.results import Point
 from app.dashboard.sheets import Sheet, SheetColumn
+from app.dashboard.terms import Terms
 from mixwell.api.tuning_schemas import Best, TuningResult
+from mixwell.method.tuning.results import Point
 
 _CURVE = (
     SheetColumn("rho_t", "Design", "mixing"),
@@ -88,7 +88,9 @@ class TradeOff:
         logarithmic = y > 0 and max(errors) > _WIDEST_LINEAR * min(errors)
         low, high, at = (math.log10(e) if logarithmic else e for e in (min(errors), max(errors), y))
         room = high - low or 0.1 * abs(high) or 1
-        data = [shape for curve in self.curves for shape in self._band(curve)] + list(map(self._line, self.curves))
+        data = [shape for curve in self.curves for shape in self._band(curve)] + list(
+            map(self._line, self.curves)
+        )
         ring = {"symbol": "circle-open", "size": 20, "color": "#14181f", "line": {"width": 2.5}}
         data.append({"x": [x], "y": [y], "mode": "markers", "marker": ring, "name": "Advised"})
         data[-1] |= {"hoverinfo": "skip", "showlegend": False, "cliponaxis": False}
@@ -96,10 +98,19 @@ class TradeOff:
             line = {"color": palette.CONTROL, "width": 1, "dash": "dot"}
             data.append({"x": [0, 1], "y": [uniform] * 2, "mode": "lines", "line": line, "hoverinfo": "skip"})
             data[-1]["name"] = plain(f"A plain test per {self.terms.cluster}")
-        label = {"x": x, "y": at, "text": "Advised", "font": {"weight": 600}, "showarrow": False, "yshift": -22}
+        label = {
+            "x": x,
+            "y": at,
+            "text": "Advised",
+            "font": {"weight": 600},
+            "showarrow": False,
+            "yshift": -22,
+        }
         title = "Error" + (f" in {plain(self.result.metric)}" if self.result.metric else "")
         yaxis = {"range": [low - 0.16 * room, high + 0.05 * room], "type": "log" if logarithmic else "linear"}
-        yaxis |= {"title": {"text": title}} | ({"dtick": "D2", "minorloglabels": "complete"} if logarithmic else {})
+        yaxis |= {"title": {"text": title}} | (
+            {"dtick": "D2", "minorloglabels": "complete"} if logarithmic else {}
+        )
         return {"data": data, "layout": {"xaxis": self._axis, "yaxis": yaxis, "annotations": [label]}}
 
     @property
@@ -170,7 +181,9 @@ class TradeOff:
             "Noise": ([point.sd for point in curve], {"color": palette.CONTROL, "width": 2, "dash": "dot"}),
         }
         x = list(map(self._x, curve))
-        data = [{"name": name, "x": x, "y": y, "mode": "lines", "line": line} for name, (y, line) in lines.items()]
+        data = [
+            {"name": name, "x": x, "y": y, "mode": "lines", "line": line} for name, (y, line) in lines.items()
+        ]
         yaxis = {"rangemode": "tozero", "hoverformat": ".3g"}
         return {"data": data, "layout": {"xaxis": self._axis, "yaxis": yaxis, "hovermode": "x unified"}}
 

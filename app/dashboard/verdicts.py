@@ -8,12 +8,12 @@ from app.dashboard import formats
 from app.dashboard.forest import Forest, ForestMark
 from app.dashboard.sheets import Link, Sheet, SheetColumn
 from app.dashboard.templating import link
+from app.dashboard.terms import Terms
 from app.studies.replies import Decision, JudgedArm, Phase, Study
 from app.studies.schemas import RuleRequest
-from mixwell.api.goals import GuardrailRequest
 from mixwell.method.notice import Notice
 
-_PHASES = {"pilot": "Pilot", "main": "Main run", "validation": "Validation"}
+_PHASES = {"pilot": "Pilot", "main": "Main run", "validation": "Validation", "adaptive": "Study"}
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,12 @@ class VerdictCard:
         )
         titles = [f"{self.rule.metric_name}: {self.rule.better} is better"]
         titles += [
-            f"{guardrail.metric_name}: guardrail, {formats.bounds(guardrail)}" for guardrail in self.rule.guardrails
+            f"{guardrail.metric_name}: guardrail, {formats.bounds(guardrail)}"
+            for guardrail in self.rule.guardrails
         ]
         lines = [(), *((guardrail.at_least, guardrail.at_most) for guardrail in self.rule.guardrails)]
-        for index, title in enumerate(titles if arms else ()):
+        skipped = int(self.decision.phase == "adaptive")  # the race shows its primary metric
+        for index, title in enumerate(titles[skipped:] if arms else (), skipped):
             effects = [(arm.arm, arm.effects[index]) for arm in arms]
             marks = [
                 ForestMark(
@@ -104,20 +106,30 @@ def verdicts(study: Study) -> list[VerdictCard]:
     return [VerdictCard(decision, study.rule, study.arms[0]) for decision in decisions.values() if study.rule]
 
 
-def milestones(study: Study) -> list[Milestone]:
+def rule_first(study: Study) -> Study:
+    """Recommend the rule ahead of the tuning, which needs the rule's metric and size."""
+    steps = [found.step for found in study.next]
+    if study.rule is not None or steps[:1] != ["tune"] or "rule" not in steps:
+        return study
+    return study.model_copy(update={"next": sorted(study.next, key=lambda found: found.step != "rule")})
+
+
+def milestones(study: Study, t: Terms) -> list[Milestone]:
+    if study.mode == "adaptive":
+        return []
     pilot, main, validation = study.phases
     step = study.next[0].step if study.next else None
     tuning = study.tuning
-    tuned = link("jobs", tuning.job_id, f"rho_t {formats.short(tuning.rho_t)}") if tuning else None
+    tuned = link("jobs", tuning.job_id, t.mixing(tuning.rho_t)) if tuning else None
     rule = None if study.rule is None else "Fixed" if study.rule_fixed else "Stated"
     served = f"Everyone gets {study.shipped or study.arms[0]}" if study.stage == "finished" else None
     return [
-        _phase(pilot, step == "pilot" or (step, study.stage) == ("wait", "pilot"), study.stage != "draft"),
-        _milestone("Tuning", step == "tune" or study.stage == "tuning", tuned),
+        _phase(t, pilot, step == "pilot" or (step, study.stage) == ("wait", "pilot"), study.stage != "draft"),
         _milestone("Rule", step == "rule", rule),
-        _phase(main, step == "main" or _undecided(study, main), study.screening is not None),
+        _milestone("Tuning", step == "tune" or study.stage == "tuning", tuned),
+        _phase(t, main, step == "main" or _undecided(study, main), study.screening is not None),
         _phase(
-            validation, step == "validation" or _undecided(study, validation), validation.state == "closed"
+            t, validation, step == "validation" or _undecided(study, validation), validation.state == "closed"
         ),
         _milestone("Ship", step in ("ship", "stop"), served),
     ]
@@ -128,12 +140,12 @@ def history(study: Study) -> Sheet:
     return Sheet.of("history", "The record", columns, study.history)
 
 
-def phases(study: Study) -> Sheet:
+def phases(study: Study, t: Terms) -> Sheet:
     columns = [
         SheetColumn("name", "Phase"),
         SheetColumn("state", "State", "state"),
         SheetColumn("traffic", "Traffic reserved", "percent"),
-        SheetColumn("clusters", "Clusters", "count"),
+        SheetColumn("clusters", t.Clusters, "count"),
         SheetColumn("planned_clusters", "Planned", "count"),
         SheetColumn("data", "Data"),
         SheetColumn("design_id", "Design"),
@@ -162,7 +174,7 @@ def _milestone(title: str, current: bool, result: str | Link | None) -> Mileston
     return Milestone(title, "current" if current else "done" if result else "ahead", result or "")
 
 
-def _phase(phase: Phase, current: bool, over: bool) -> Milestone:
+def _phase(t: Terms, phase: Phase, current: bool, over: bool) -> Milestone:
     title, data = _PHASES[phase.name], _data(phase)
     if data is None:
         return Milestone(
@@ -171,7 +183,7 @@ def _phase(phase: Phase, current: bool, over: bool) -> Milestone:
     short = phase.planned_clusters is not None and phase.clusters < phase.planned_clusters
     size = f"{phase.clusters:,}" + (f" of {phase.planned_clusters:,}" if short else "")
     return Milestone(
-        title, "done" if over and not current else "current", Link(f"{size} clusters", data.href)
+        title, "done" if over and not current else "current", Link(f"{size} {t.clusters}", data.href)
     )
 
 

@@ -162,7 +162,13 @@ class Visit:
         # Lax, so that a link from a chat or a ticket opens signed in. No GET changes anything.
         seconds = int(sessions.LIFETIME.total_seconds()) if self.token else 0
         response.set_cookie(
-            COOKIE, self.token, seconds, path=self.root or "/", secure=self.secure, httponly=True, samesite="lax"
+            COOKIE,
+            self.token,
+            seconds,
+            path=self.root or "/",
+            secure=self.secure,
+            httponly=True,
+            samesite="lax",
         )
 
 

@@ -126,7 +126,9 @@ def dataset_page(id: str, visit: UseVisit) -> Response:
     with visit.runtime.db.read() as conn:
         dataset = visit.see(service.get(conn, id))
         saved = [name for name in metric_names(conn) if name not in dataset.metrics]
-    return visit.page("dataset.html", dataset=dataset, saved=saved, pilots=pilots_for(visit, dataset.arms, id))
+    return visit.page(
+        "dataset.html", dataset=dataset, saved=saved, pilots=pilots_for(visit, dataset.arms, id)
+    )
 
 
 @router.post("/datasets/{id}", openapi_extra=allow("analyst"))

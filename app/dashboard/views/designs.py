@@ -32,15 +32,11 @@ def new_design_page(visit: UseVisit) -> Response:
 @router.post("/new/design", openapi_extra=allow("analyst"))
 def create_design(visit: UseVisit) -> Response:
     def create(form: Form) -> str:
-        mixing = [Form([("rho_t", item)]).fraction("rho_t") or 0 for item in form.items("rho_t", ",;")]
-        if not mixing:
+        rho_t, inside = fields.mixing(form, "rho_t"), form.fraction("rho_within")
+        if not rho_t:
             raise Invalid("Give a percentage from 0 to 100, or several for a pilot.", "rho_t")
-        inside = form.fraction("rho_within")
-        body = fields.arms(form) | given(
-            name=form.text("name"),
-            rho_t=[round(1 - share, 12) for share in mixing],
-            rho_within=None if inside is None else round(1 - inside, 12),
-        )
+        within = None if inside is None else round(1 - inside, 12)
+        body = fields.arms(form) | given(name=form.text("name"), rho_t=rho_t, rho_within=within)
         return address("designs", service.create(visit.runtime, validate(DesignRequest, body)).id)
 
     return visit.act({"create": create}, lambda: new_design_page(visit))

@@ -72,6 +72,8 @@ def experiment_page(key: str, visit: UseVisit) -> Response:
     runtime, view = visit.runtime, _VIEW_OF.get(visit.form.action) or visit.query("view")
     with runtime.db.read() as conn:
         experiment = visit.see(service.get(conn, key))
+        if experiment.phase == "adaptive":  # its rounds have different shares, so only its study can read it
+            return visit.redirect(address("studies", experiment.serving_key))
         names = sources.outline(conn, sources.Source(experiment=experiment.key))
         activity, past = sources.activity(conn, key), history(conn, key)
         saved = experiment_fields.saved_setup(conn, experiment)
@@ -83,12 +85,16 @@ def experiment_page(key: str, visit: UseVisit) -> Response:
     shown = visit.see(results.latest(runtime, experiment.key)) if segment and not latest.analysis else latest
     since = experiment.started_at if experiment.status == "running" else None
     pace = standing.Pace(shown.clusters or 0, experiment.planned_clusters, since, experiment.settle_seconds)
-    card = _scorecard(visit, experiment, shown)
+    card = live_scorecard(visit, experiment, shown)
     findings = card and Findings.of(card, visit.query)
     metric = findings.metric if findings else None
     return visit.page(
         "experiment.html",
-        [*(findings.sheets if findings else ()), _exposures(activity, experiment.arms), _history(past, metric)],
+        [
+            *(findings.sheets if findings else ()),
+            _exposures(activity, experiment.arms),
+            _history(past, metric),
+        ],
         view=view if view in ("setup", "diagnostics") else None,
         experiment=experiment,
         names=names,
@@ -133,6 +139,8 @@ def act_on_experiment(key: str, visit: UseVisit) -> Response:
         "details": visit.writes(details),
         "audience": visit.writes(lambda conn, form: amend(conn, audience=experiment_fields.condition(form))),
         "source": visit.writes(lambda conn, form: amend(conn, source=experiment_fields.source(form))),
+        "archive": visit.writes(lambda conn, _: service.archive(conn, key)),
+        "unarchive": visit.writes(lambda conn, _: service.archive(conn, key, archived=False)),
         "delete": delete,
     }
     actions |= serving_actions(visit, key) | job_actions(visit.runtime, {"experiment": key})
@@ -149,12 +157,10 @@ def serving_actions(visit: Visit, key: str) -> dict[str, Action]:
     return {
         "pause": visit.writes(lambda conn, _: service.pause(conn, key, by=visit.caller.name)),
         "overrides": visit.writes(override),
-        "archive": visit.writes(lambda conn, _: service.archive(conn, key)),
-        "unarchive": visit.writes(lambda conn, _: service.archive(conn, key, archived=False)),
     }
 
 
-def _scorecard(visit: Visit, experiment: ExperimentReply, latest: Results) -> Scorecard | None:
+def live_scorecard(visit: Visit, experiment: ExperimentReply, latest: Results) -> Scorecard | None:
     """Intervals stay always-valid after it stops, since the results may be why it stopped then."""
     if latest.analysis is None or not latest.analysis.metrics:
         return None

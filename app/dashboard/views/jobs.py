@@ -8,26 +8,26 @@ from sqlalchemy import Connection
 from app.analysis.analyses import service as analyses
 from app.analysis.analyses.schemas import ANALYSIS
 from app.analysis.datasets import service as datasets
+from app.analysis.suggestions import service as suggestions
 from app.analysis.tunings import service as tunings
+from app.analysis.warehouses import service as warehouses
 from app.base.jobs import service
 from app.base.jobs.schemas import Job
 from app.base.web.route import allow
+from app.dashboard import standing
 from app.dashboard.findings import Findings
 from app.dashboard.forms import Form
 from app.dashboard.route import UseVisit, page_router
+from app.dashboard.scorecard import Scorecard
 from app.dashboard.sheets import Link
 from app.dashboard.templating import address, link
-from app.dashboard import standing
-from app.dashboard.scorecard import Scorecard
-from app.dashboard.visit import Visit
-from app.dashboard.views.suggestions import suggestions_page
-from app.analysis.suggestions import service as suggestions
-from app.analysis.warehouses import service as warehouses
-from mixwell.method.estimation.results import Analysis
 from app.dashboard.trade_off import TradeOff
+from app.dashboard.views.suggestions import suggestions_page
+from app.dashboard.visit import Visit
 from app.studies import service as studies
 from mixwell.api.tuning_schemas import TuningResult
 from mixwell.errors import NotFound
+from mixwell.method.estimation.results import Analysis
 
 router = page_router()
 

@@ -9,24 +9,24 @@ from fastapi import Response
 from sqlalchemy import Connection
 
 from app.analysis.datasets import service as datasets
-from app.base.db.paging import Page, Paging, PagingByName
 from app.analysis.metrics import service as metrics
-from app.dashboard.terms import Terms
-from app.dashboard.views.metrics import describe, metric_link
-from app.dashboard.visit import Visit
-from mixwell.api.schema import validate
+from app.base.db.paging import Page, Paging, PagingByName
 from app.base.jobs import service as jobs
 from app.base.web.route import allow
 from app.dashboard import formats
 from app.dashboard.route import UseVisit, page_router
 from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.templating import link
+from app.dashboard.terms import Terms
 from app.dashboard.verdicts import headline
+from app.dashboard.views.metrics import describe, metric_link
+from app.dashboard.visit import Visit
 from app.experiments import service as experiments
 from app.experiments.designs import service as designs
 from app.experiments.designs.service import DesignSummary
 from app.studies.replies import StudySummary
 from app.studies.view import list_studies
+from mixwell.api.schema import validate
 
 T = TypeVar("T")
 
@@ -144,7 +144,13 @@ DESIGNS = ListPage(
         SheetColumn("arms", "Arms"),
         _CREATED,
     ],
-    lambda d, t: (link("designs", d.id, d.name), design_kind(d.request, t), d.pooled_rho_t, name_arms(d.arms), d.created_at),
+    lambda d, t: (
+        link("designs", d.id, d.name),
+        design_kind(d.request, t),
+        d.pooled_rho_t,
+        name_arms(d.arms),
+        d.created_at,
+    ),
 )
 DATASETS = ListPage(
     "datasets",
@@ -178,7 +184,15 @@ JOBS = ListPage(
         SheetColumn("id", "Id"),
         SheetColumn("error", "Error"),
     ],
-    lambda j, t: (link("jobs", j.id, j.name or formats.words(j.kind)), j.kind, j.state, j.progress, j.created_at, j.id, j.error),
+    lambda j, t: (
+        link("jobs", j.id, j.name or formats.words(j.kind)),
+        j.kind,
+        j.state,
+        j.progress,
+        j.created_at,
+        j.id,
+        j.error,
+    ),
 )
 METRICS = ListPage(
     "metrics",
@@ -220,5 +234,7 @@ def jobs_page(visit: UseVisit) -> Response:
 @router.get("/", openapi_extra=allow("read"))
 def overview_page(visit: UseVisit) -> Response:
     with visit.runtime.db.read() as conn:
-        recent = [listing.sheet(visit, listing.fetch(conn, Paging(limit=_RECENT)).items) for listing in _OVERVIEW]
+        recent = [
+            listing.sheet(visit, listing.fetch(conn, Paging(limit=_RECENT)).items) for listing in _OVERVIEW
+        ]
     return visit.page("overview.html", recent)

@@ -109,7 +109,9 @@ def _page(visit: Visit, metric: Metric | None) -> Response:
     with visit.runtime.db.read() as conn:
         events = event_names(conn)
     words = metric and describe(metric, visit.terms)
-    return visit.page("metric.html", metric=metric, words=words, saved=metric and _saved(metric), events=events)
+    return visit.page(
+        "metric.html", metric=metric, words=words, saved=metric and _saved(metric), events=events
+    )
 
 
 def _read(form: Form, name: str) -> Metric:
