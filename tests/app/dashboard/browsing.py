@@ -7,7 +7,7 @@ from pathlib import Path
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
-WIDE, PHONE = 1280, 375
+WIDE, PHONE, HEIGHT = 1366, 390, 768
 _AXE = Axe()
 
 
@@ -59,6 +59,22 @@ class Tab:
     def sees(self, heading):
         expect(self.page.get_by_role("heading", name=heading).first).to_be_visible()
 
+    def first_screen(self):
+        """The text of the page's main part that shows with no scrolling."""
+        return self.page.evaluate(
+            """() => {
+                scrollTo(0, 0);
+                const walk = document.createTreeWalker(document.querySelector("main"), NodeFilter.SHOW_TEXT);
+                const [range, seen] = [document.createRange(), []];
+                while (walk.nextNode()) {
+                    range.selectNode(walk.currentNode);
+                    const box = range.getBoundingClientRect();
+                    if (box.height && box.bottom <= innerHeight) seen.push(walk.currentNode.data);
+                }
+                return seen.join(" ").replace(/\\s+/g, " ");
+            }"""
+        )
+
     def tab_to(self, name):
         """Press Tab until the control with this text or label has the focus."""
         for _ in range(60):
@@ -77,7 +93,7 @@ class Tab:
         serious = [(v["id"], v["nodes"][0]["html"]) for v in found if v["impact"] in ("serious", "critical")]
         assert serious == [], name
         for width in (PHONE, WIDE):
-            self.page.set_viewport_size({"width": width, "height": 800})
+            self.page.set_viewport_size({"width": width, "height": HEIGHT})
             # Plots take a moment to follow.
             self.page.wait_for_function(
                 "() => document.documentElement.scrollWidth <= innerWidth", timeout=20_000

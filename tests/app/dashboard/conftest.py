@@ -4,7 +4,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.app.dashboard.browsing import Tab
+from tests.app.dashboard.browsing import HEIGHT, WIDE, Tab
 from tests.app.dashboard.visitor import Visitor
 from tests.support.needs import missing
 
@@ -41,7 +41,9 @@ def browser():
 @pytest.fixture
 def tab(browser, sqlite_server):
     """A page that fails its test on any console error, and on any request to another host."""
-    with browser.new_context(base_url=sqlite_server.url, viewport={"width": 1280, "height": 800}) as context:
+    with browser.new_context(
+        base_url=sqlite_server.url, viewport={"width": WIDE, "height": HEIGHT}
+    ) as context:
         context.set_default_timeout(60_000)
         opened = Tab(context.new_page(), sqlite_server)
         yield opened

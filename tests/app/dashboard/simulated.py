@@ -56,7 +56,10 @@ def upload(api, arms, clusters, name="simulated.csv", **options):
 
 
 def drive(api, key, arms, clusters, seed=0):
-    """Assign this many sessions through the server, and post the outcomes of those that it enrolled."""
+    """Assign this many sessions through the server, and post the outcomes of those that it enrolled.
+
+    Every second one is on a TV.
+    """
     rng, prefix, names = np.random.default_rng(seed), unique("s"), list(arms)
     sessions = Sessions.draw(clusters, rng)
     asked = [

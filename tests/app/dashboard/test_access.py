@@ -1,3 +1,5 @@
+import html
+import re
 from datetime import timedelta
 
 import pytest
@@ -5,6 +7,7 @@ from sqlalchemy import select, update
 
 from app.base.db.columns import now
 from app.base.keys.service import digest
+from app.cli.launch import launch
 from app.dashboard import forms, sessions
 from app.dashboard.sessions import sessions as table
 from tests.app.dashboard import simulated
@@ -19,9 +22,30 @@ PAGES = [
     "/datasets?csv=datasets",
     "/jobs/x",
     "/studies/x/report",
+    "/saved-metrics/one?name=x",
+    "/plan",
+    "/keys",
+    "/webhooks",
 ]
-FORMS = ["/new/study", "/new/design", "/new/experiment", "/new/dataset", "/uploads/x"]
-ACTED_ON = ["/studies/x", "/experiments/x", "/datasets/x", "/jobs/x"]
+FORMS = [
+    "/new/study",
+    "/new/design",
+    "/new/experiment",
+    "/new/dataset",
+    "/new/metric",
+    "/new/suggestion",
+    "/uploads/x",
+]
+ACTED_ON = [
+    "/studies/x",
+    "/experiments/x",
+    "/datasets/x",
+    "/jobs/x",
+    "/saved-metrics/one",
+    "/new/query",
+    "/keys",
+    "/webhooks",
+]
 
 
 @pytest.fixture
@@ -169,3 +193,47 @@ def test_the_api_keeps_its_own_errors(analyst, sqlite_api):
     refused(analyst.get("/v1/erasures"), 405)
     refused(sqlite_api.get("/nothing"), 404)
     refused(sqlite_api.get("/static/routes.py"), 404)
+
+
+def test_only_an_admin_sees_keys_and_webhooks(sqlite_server, sqlite_api):
+    with Visitor(sqlite_server, make_key(sqlite_api, "analyst")["key"]) as analyst:
+        assert "/keys" not in analyst.page("/")
+        for address in ("/keys", "/webhooks"):
+            analyst.page(address, 403)
+            assert analyst.submit(address, "create", {"role": "admin"}).status_code == 403
+
+
+def test_under_a_path_prefix_every_address_keeps_it_and_the_installations_words_show(tmp_path):
+    env = {
+        "MIXWELL_ROOT_PATH": "/lab",
+        "MIXWELL_CLUSTER_TERM": "class",
+        "MIXWELL_UNIT_TERM": "child/children",
+    }
+    with launch(tmp_path, env=env, args=["--workers", "0"]) as server, Visitor(server) as visitor:
+        with server.client() as api:
+            make_experiment(api)
+            rule = {"metric": "y", "direction": "lower", "effect": 1}
+            ok(
+                api.post(
+                    "/v1/studies", json={"key": "s", "arms": ["a", "b"], "mode": "adaptive", "rule": rule}
+                ),
+                201,
+            )
+        assert visitor.get("/lab/jobs").headers["location"] == "/lab/sign-in?next=%2Fjobs"
+        visitor.page("/lab/sign-in")
+        signed_in = visitor.submit("/lab/sign-in?next=%2Fjobs", "sign-in", {"key": server.admin_key})
+        assert signed_in.headers["location"] == "/lab/jobs"
+        assert "Path=/lab" in signed_in.headers["set-cookie"]
+        waiting, pages = ["/lab/"], {}
+        while waiting:
+            response = visitor.get(address := waiting.pop())
+            assert response.status_code == 200, address
+            pages[address] = response.text if "text/html" in response.headers["content-type"] else ""
+            found = set(
+                map(html.unescape, re.findall(r'(?:href|src|action|data-plotly)="(/[^"#]*)', pages[address]))
+            )
+            assert [link for link in found if not link.startswith("/lab/")] == [], address
+            waiting += found - {*pages, *waiting, "/lab/sign-out"}
+    assert {"/lab/studies/s", "/lab/webhooks", "/lab/new/metric"} <= pages.keys()
+    assert "Classes a day" in pages["/lab/plan"]
+    assert "Mean children per class" in pages["/lab/plan"]

@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 
 from tests.app.dashboard import simulated
 from tests.app.dashboard.browsing import Tab
-from tests.support.api import make_design, make_experiment, ok, unique
+from tests.support.api import make_design, make_experiment, ok, unique, wait_for
 
 ARMS = simulated.players("Standard", "predictive", "eager")
 AWKWARD = ("<script>alert(1)</script>", "<b>%{x}</b> &amp; $a$", "=1+1 <a href='//x'>東京</a>" + "w" * 60)
@@ -41,56 +41,182 @@ def test_from_a_messy_file_to_a_running_experiment(tab, sqlite_api):
     tab.audit("dataset")
     tab.field("Clusters in the main run").fill("2,000")
     tab.press("Find the best design")
-    tab.sees("The best design for stalls")
+    tab.sees("The design for stalls")
     tab.audit("tuning")
     tuned = ok(sqlite_api.get("/v1/jobs/" + page.url.rpartition("/")[2]))["result"]
     assert tuned["plan"]["clusters"] == 2000
     expect(page.locator(".advice")).to_have_text(tuned["advice"]["text"])
     lines = page.locator(".plot.large").evaluate("plot => plot.data.map(({name, y}) => [name, y])")
-    assert dict(lines)["Linear model (LM)"] == [p["loss"] for p in tuned["curve"] if p["estimator"] == "lm"]
+    assert dict(lines)["Linear model (LM)"] == [
+        p["loss_with_pilot_error"] for p in tuned["curve"] if p["estimator"] == "lm"
+    ]
+    # The design per video is the ordinary test, and the worst: it must not be cropped.
+    per_video = page.locator(".plot.large .trace", has=page.locator(".point")).first.locator(".point").first
+    assert per_video.bounding_box()["y"] >= page.locator(".plot.large .nsewdrag").bounding_box()["y"]
 
     tab.follow("Deploy this design")
     tab.field("Key").fill(key)
+    tab.field("Primary metric").fill("stalls")
+    tab.field("Better is").select_option("lower")
+    tab.field("Other metrics").fill("bitrate")
+    tab.field("Clusters planned").fill("2000")
+    tab.field("Guardrail 1").fill("bitrate")
+    tab.field("Change at least").fill("-20")
     tab.audit("new experiment")
     tab.press("Create the draft")
     tab.press("Start")
     tab.sees("No results yet")
-    assert ok(sqlite_api.get(f"/v1/experiments/{key}"))["design_id"] == tuned["best"]["design_id"]
+    assert ok(sqlite_api.get(f"/v1/experiments/{key}"))["design_id"] == tuned["safe"]["design_id"]
     tab.audit("experiment with no results")
 
     simulated.drive(sqlite_api, key, ARMS, 400)
-    tab.sees("Rollout effects on bitrate")  # with no reload of ours
-    tab.follow("stalls")
-    tab.follow("Percent")
+    tab.sees("on stalls")  # with no reload of ours
+    simulated.drive(sqlite_api, key, ARMS, 400, seed=1)
+    expect(page.locator("#age")).to_contain_text("800 clusters analysed")
+    tab.sees("The effects on stalls over time")
+    seen = tab.first_screen()
+    for answer in (
+        "leads on stalls",
+        r"Change in stalls [+−][\d.]+%",
+        "How sure",
+        "Clusters used 800",
+        "Next:",
+    ):
+        assert re.search(answer, seen), seen
+    assert "Planned size due" in seen
+    expect(page.locator("#scorecard tbody th")).to_contain_text(["stalls", "bitrate"])
+    expect(page.locator("#scorecard td.label")).to_have_text(["predictive", "eager"] * 2)
     tab.follow("device")
     tab.sees("Effects by device")
+    tab.audit("experiment")
+
+    tab.follow("Estimators and checks")
+    tab.follow("Percent")
     effects = ok(sqlite_api.get(f"/v1/experiments/{key}/results"))["analysis"]["metrics"]["stalls"]["effects"]
     shown = page.locator("#effects td.estimate").first.inner_text().replace("−", "-").removesuffix("%")
     assert float(shown) == pytest.approx(effects[0]["percent"]["estimate"], abs=0.5)
-    tab.audit("experiment")
+    tab.audit("experiment estimators")
+    tab.follow("Setup")
+    expect(tab.field("Change at least")).to_have_value("-20")
+    tab.audit("experiment setup")
+
+
+def test_from_a_ratio_metric_to_a_shipped_arm_with_no_json(tab, sqlite_api):
+    page, key, metric = tab.page, unique("race"), unique("stalls_per_mbit")
+    arms = simulated.players("control", "predictive", "eager") | {"predictive": simulated.FAR_BETTER}
+    arms["paced"] = arms["control"]
+    tab.sign_in("/saved-metrics")
+    tab.follow("New metric")
+    tab.field("Name").fill(metric)
+    tab.field("Kind").select_option("ratio")
+    tab.field("Better is").select_option("lower")
+    tab.field("Value").fill("stalls")
+    tab.field("Divided by").fill("bitrate")
+    tab.audit("new metric")
+    tab.press("Save the metric")
+    expect(page.get_by_role("row", name=metric)).to_contain_text("stalls, over bitrate")
+    tab.audit("metrics")
+
+    page.goto("/new/study")
+    tab.field("Key").fill(key)
+    tab.field("Arms").fill("\n".join(arms))
+    tab.field("Primary metric").fill(metric)
+    tab.field("Least gain worth finding").fill("15")
+    tab.field("Guardrail 1").fill("bitrate")
+    tab.field("Change at least").fill("-20")
+    tab.field("Attribute 1").fill("device")
+    tab.field("Values").fill("tv")
+    page.get_by_text("More options").click()
+    tab.field("Call a cluster").fill("session")
+    tab.field("Call a unit").fill("video")
+    tab.audit("new study")
+    tab.press("Start the study")
+    tab.sees("Next: wait")
+    assert ok(sqlite_api.get(f"/v1/studies/{key}"))["audience"] == {"device": {"$in": ["tv"]}}
+
+    def play(seed):
+        study = ok(sqlite_api.get(f"/v1/studies/{key}"))
+        simulated.drive(sqlite_api, key, arms, 2 * study["rounds"][-1]["planned_clusters"] + 2, seed)
+        wait_for(sqlite_api, {"id": ok(sqlite_api.post(f"/v1/studies/{key}/advance"), 202)["job_id"]})
+        return ok(sqlite_api.get(f"/v1/studies/{key}"))
+
+    seeds = iter(range(100))
+    while not (study := play(next(seeds)))["progress"]:
+        pass
+    tab.sees("Traffic by arm")  # with no reload of ours
+    tab.audit("adaptive study running")
+    while study["stage"] == "running":
+        study = play(next(seeds))
+    tab.sees("Next: ship")
+    seen = tab.first_screen()
+    for answer in (
+        "Ship predictive",
+        rf"{metric} −[\d.]+%",
+        "How sure Proven",
+        "Sessions used .* plain test",
+    ):
+        assert re.search(answer, seen), seen
+    assert "Next: ship" in seen
+    tab.audit("adaptive study decided")
+    tab.confirm()
+    tab.press("Ship it")
+    assert ok(sqlite_api.get(f"/v1/experiments/{key}"))["shipped"] == "predictive"
+    tab.follow("Report")
+    tab.audit("adaptive report")
+
+
+def test_from_a_plan_and_suggestions_to_a_study(tab, sqlite_api):
+    page, key = tab.page, unique("suggested")
+    tab.sign_in("/plan")
+    typed = {"Number of arms": 5, "Least gain worth finding": 10, "Clusters a day": 500, "Control's mean": 1}
+    typed |= {"Standard deviation": 1, "Variance between clusters (%)": 10, "Mean units per cluster": 9}
+    for label, value in typed.items():
+        tab.field(label).fill(str(value))
+    tab.press("Work it out")
+    expect(page.locator("[data-sheet=plan] tbody tr")).to_contain_text(["Adaptive", "Staged", "Plain"])
+    tab.audit("plan")
+    tab.follow("Start this study")
+    expect(tab.field("Least gain worth finding")).to_have_value("10")
+
+    page.goto("/new/suggestion")
+    for label, value in {"Parameter 1": "buffer_s", "Lowest": "2", "Highest": "60"}.items():
+        tab.field(label).fill(value)
+    tab.field("Arms to suggest").fill("3")
+    tab.audit("new suggestion")
+    tab.press("Suggest")
+    tab.sees("Configurations to try")
+    tab.audit("suggestions")
+    tab.follow("Start a study from these")
+    for label, value in {"Key": key, "Primary metric": "stalls", "Least gain worth finding": "5"}.items():
+        tab.field(label).fill(value)
+    tab.field("Better is").select_option("lower")
+    tab.press("Save as a draft")
+    tab.audit("adaptive draft")
+    configs = ok(sqlite_api.get(f"/v1/studies/{key}"))["configs"]
+    assert [2 <= config["buffer_s"] <= 60 for config in configs.values()] == [True] * 3
 
 
 def test_a_study_from_its_creation_to_a_saved_report(tab, sqlite_api, browser, tmp_path):
     page, key = tab.page, unique("study")
-    tab.sign_in("/new/study")
+    tab.sign_in("/new/study?mode=staged")
     tab.field("Key").fill(key)
     tab.field("Arms").fill("\n".join(ARMS))
-    tab.audit("new study")
+    tab.audit("new staged study")
     tab.press("Create the study")
     tab.press("Start the pilot")
     tab.sees("Next: wait")
     simulated.drive(sqlite_api, key, ARMS, 1200)
-    expect(tab.field("Metric")).to_contain_text("stalls")
-    tab.field("Metric").select_option("stalls")
-    tab.field("Clusters in the main run").fill("2000")
-    tab.press("Tune")
-
     tab.sees("Next: state the rule")
+    tab.field("Primary metric").fill("stalls")
     tab.field("Better is").select_option("lower")
+    tab.field("Clusters in the main run").fill("2000")
     tab.field("Guardrail 1").fill("bitrate")
-    tab.field("Effect at least").fill("-20")
+    tab.field("Change at least").fill("-20")
     tab.audit("study at the rule")
     tab.press("Save the rule")
+    tab.sees("Next: tune the design")
+    tab.press("Tune")
+    tab.sees("Next: start the main run")
     tab.field("Data").select_option("")
     tab.refuse("Start the main run")
     assert not ok(sqlite_api.get(f"/v1/studies/{key}"))["rule_fixed"]
@@ -146,8 +272,7 @@ def test_names_stay_text_in_pages_and_plots(tab, sqlite_api):
     key = make_experiment(sqlite_api, design, configs={AWKWARD[1]: {"x": AWKWARD[0]}})
     simulated.drive(sqlite_api, key, arms, 150)
     tab.sign_in(f"/experiments/{key}")
-    tab.sees("The pilot's designs, side by side")
-    expect(page.locator("#effects tbody th")).to_have_text(AWKWARD[1:])
+    expect(page.locator("#scorecard tbody").first.locator("td.label")).to_have_text(AWKWARD[1:])
     expect(page.locator(".legendtext").first).to_have_text(AWKWARD[0])
     expect(page.locator(".legendtext").nth(1)).to_have_text(AWKWARD[1])
     page.locator(".plot .point").first.hover(force=True)
@@ -156,7 +281,7 @@ def test_names_stay_text_in_pages_and_plots(tab, sqlite_api):
     tab.audit("awkward names")
 
     tab.follow("See its design")
-    tab.field("Try another rho_t").fill("1")
+    tab.field("Try other mixing").fill("1")
     expect(page.locator(".legend li")).to_contain_text(AWKWARD)
     assert page.locator(".units .unit").first.get_attribute("title") in AWKWARD
 
@@ -166,7 +291,7 @@ def test_31_arms(tab, sqlite_api):
     key = make_experiment(sqlite_api, make_design(sqlite_api, arms=list(arms), rho_t=0.6)["id"])
     simulated.drive(sqlite_api, key, arms, 500)
     tab.sign_in(f"/experiments/{key}")
-    expect(page.locator("#effects tbody th")).to_have_count(30)
+    expect(page.locator("#scorecard td.label")).to_have_count(60)
     tab.audit("experiment of 31 arms")
 
     tab.follow("See its design")
@@ -198,7 +323,7 @@ def test_the_keyboard_alone_makes_a_design_and_runs_it(tab, sqlite_api):
     keys.type("control\nlow\nhigh")
     enter("Make the design")
 
-    tab.tab_to("Try another rho_t")
+    tab.tab_to("Try other mixing")
     keys.press("End")
     assert arms_per_cluster() == {1}
     keys.press("Home")
@@ -232,7 +357,7 @@ def test_a_refresh_keeps_what_is_being_typed(tab, sqlite_api):
     page.get_by_text("Ramp…").click()
     tab.field("Traffic (%)").fill("33")
     ok(sqlite_api.patch(f"/v1/experiments/{key}", json={"traffic": 0.5}))
-    expect(page.locator("#summary")).to_contain_text("50%")
+    expect(page.locator(".top")).to_contain_text("50%")
     expect(page.get_by_role("status")).to_contain_text("has changed")
     expect(tab.field("Traffic (%)")).to_have_value("33")
 
@@ -254,6 +379,11 @@ def test_the_reference_calls_the_api_with_a_key(tab):
     page = tab.page
     tab.sign_in("/jobs")
     tab.audit("jobs")
+    tab.follow("Admin")
+    tab.press("Create the key")
+    tab.audit("keys")
+    tab.follow("Webhooks")
+    tab.audit("webhooks")
     tab.follow("API")
     page.get_by_role("button", name="Authorize", exact=True).click()
     page.locator(".auth-container input").fill(tab.server.admin_key)

@@ -13,7 +13,7 @@ from tests.app.dashboard.visitor import Visitor, alerts, refused_beside
 from tests.support.api import make_design, make_experiment, make_key, ok, unique
 
 ARMS = simulated.players("control", "predictive", "eager")
-DESIGN = {"arms": "a\r\nb\r\nc", "rho_t": "0.5"}
+DESIGN = {"arms": "a\r\nb\r\nc", "rho_t": "50"}
 STUDY = {"key": "never-made", "arms": "a\nb", "traffic.pilot": "20", "traffic.main": "50"}
 RULE = {"metric": "stalls", "direction": "lower", "clusters": "100"}
 
@@ -31,8 +31,8 @@ def check(visitor, address, action, fields, field, words):
         ("arms", "a\nb\na", "twice"),
         ("arms", "a\n" + "b" * 300, "256 bytes"),
         ("arms", "a\nb\0", "NUL"),
-        ("rho_t", "", "from 0 to 1"),
-        ("rho_t", "1.5", "less than or equal to 1"),
+        ("rho_t", "", "from 0 to 100"),
+        ("rho_t", "150", "from 0 to 100"),
         ("rho_t", "nan", "not a number"),
         ("rho_t", '"><script>', "not a number"),
         ("weights", "1, 2", "2 entries for 3 arms"),
@@ -52,7 +52,7 @@ def test_a_new_design(analyst, field, typed, words):
         ("key", "two words", "letters, digits"),
         ("traffic.main", "101", "0 to 100"),
         ("traffic.validation", "40", "110%"),
-        ("pilot_rho_t", "0, 2", "less than or equal to 1"),
+        ("pilot_rho_t", "0, 200", "from 0 to 100"),
         ("configs", "{", "not valid JSON"),
         ("configs", '{"z": {}}', "'z'"),
         ("configs", "[]", "dictionary"),
@@ -102,13 +102,15 @@ def test_a_rule(analyst, sqlite_api):
         (second | {"guardrails[2].at_most": "-3"}, "guardrails[2].at_most", "above"),
         (second | {"guardrails[2].at_most": "1e99"}, "guardrails[2].at_most", "less than"),
         (second | {"guardrails[2].metric": "stalls"}, "guardrails[2].metric", "already"),
+        ({"settle_seconds": "-1"}, "settle_seconds", "minutes"),
     ]:
         check(analyst, address, "rule", RULE | change, field, words)
     analyst.done(address, "rule", RULE | second | {"guardrails[2].percent": "yes", "level": "90"})
     rule = ok(sqlite_api.get(f"/v1{address}"))["rule"]
     assert rule["level"] == 0.1
-    assert rule["guardrails"] == [{"metric": "bitrate", "at_least": -2, "at_most": None, "percent": True}]
-    assert 'value="-2.0"' in analyst.page(address)
+    guardrail = {"metric": "bitrate", "at_least": -2, "at_most": None, "percent": True, "action": "alert"}
+    assert rule["guardrails"] == [guardrail]
+    assert 'value="-2"' in analyst.page(address)
 
     analyst.done(address, "stop", {"confirm": "yes"})
     assert "makes no claim" in analyst.page(f"{address}/report")
@@ -138,26 +140,32 @@ def test_a_file_and_what_is_done_with_it(analyst, sqlite_api):
         ("analyse", {"shares": "1, 1"}, "shares", "2 entries"),
     ]:
         check(analyst, address, action, {"pilot.metric": "stalls", **fields}, field, words)
-    job = analyst.done(address, "analyse", {"metrics": "stalls", "segment": "Gerät", "level": "90"})
-    page = analyst.wait_for(job, "Rollout effects on stalls")
+    name = unique("March by device")
+    job = analyst.done(
+        address, "analyse", {"metrics": "stalls", "segment": "Gerät", "level": "90", "name": name}
+    )
+    page = analyst.wait_for(job, "Scorecard")
     assert "90% interval" in page
     assert "Effects by Gerät" in page
+    assert [row["name"] for row in analyst.table(f"/jobs?name={name.upper()}", "jobs")] == [name]
 
     refused_beside(analyst.submit(address, "delete"), "confirm")
     analyst.done(address, "delete", {"confirm": "yes"})
     analyst.page(address, 404)
-    assert "Rollout effects" in analyst.page(job)
+    assert "Scorecard" in analyst.page(job)
 
 
 def test_a_log_is_corrected_by_a_pilot(analyst, sqlite_api):
     pilot = simulated.upload(sqlite_api, ARMS, 100)
     key = make_experiment(sqlite_api, make_design(sqlite_api, arms=list(ARMS), rho_t=0.5)["id"])
     simulated.drive(sqlite_api, key, ARMS, 100)
-    assert f'value="dataset_id={pilot}"' in analyst.page(f"/experiments/{key}")
+    assert f'value="dataset_id={pilot}"' in analyst.wait_for(
+        f"/experiments/{key}?view=diagnostics", "Rollout"
+    )
     job = analyst.done(
         f"/experiments/{key}", "analyse", {"metrics": "stalls", "pilot": f"dataset_id={pilot}"}
     )
-    assert "Corrected DM" in analyst.wait_for(job, "Rollout effects")
+    assert "Corrected DM" in analyst.wait_for(f"{job}?view=diagnostics", "Rollout effects")
 
 
 def test_a_study_that_is_stopped_early_shows_no_claim(analyst, sqlite_server, sqlite_api):

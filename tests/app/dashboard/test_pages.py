@@ -98,7 +98,8 @@ def test_a_tuning_of_a_stated_model_with_groups(analyst, sqlite_api):
         "search": False,
     }
     job = wait_for(sqlite_api, ok(sqlite_api.post("/v1/tunings", json=body), 202))
-    assert "grouped (rho_within" in analyst.page(f"/jobs/{job['id']}")
+    assert "inside groups" in analyst.page(f"/jobs/{job['id']}")
+    assert "This is a what-if" in analyst.page(f"/jobs/{job['id']}")
     assert len(analyst.table(f"/jobs/{job['id']}", "curve")) == len(job["result"]["curve"])
 
 
@@ -123,8 +124,9 @@ def test_figures_that_cannot_be_had_show_their_reason(analyst, sqlite_api):
     dataset = ok(sqlite_api.post("/v1/datasets", content=file), 201)
     job = wait_for(sqlite_api, ok(sqlite_api.post("/v1/analyses", json={"dataset_id": dataset["id"]}), 202))
     assert "+5.5" in analyst.page(f"/jobs/{job['id']}?metric=y")
+    assert "No arm can be credited" in analyst.page(f"/jobs/{job['id']}")
     for query in ("metric=y", "metric=flat", "metric=flat&scale=percent"):
-        assert 'class="remark"' in analyst.page(f"/jobs/{job['id']}?{query}")
+        assert 'class="remark"' in analyst.page(f"/jobs/{job['id']}?view=diagnostics&{query}")
 
 
 @pytest.mark.parametrize("name", ["studies", "experiments", "designs", "datasets", "jobs"])
