@@ -123,14 +123,17 @@ class TradeOff:
     @property
     def sheets(self) -> Iterator[Sheet]:
         points = [
-            vars(point) | dict(zip(("band_low", "band_high"), point.band or (None, None), strict=True))
+            vars(point)
+            | dict(zip(("band_low", "band_high"), point.band or (None, None), strict=True))
+            | {"abs_bias": _bias(point)}
             for point in self.result.curve
         ]
         yield Sheet(
             "curve", "Every candidate", _CURVE, [[p[column.name] for column in _CURVE] for p in points]
         )
         yield Sheet.of("sensitivity", "Sensitivity", _SENSITIVITY, self.result.sensitivity)
-        yield Sheet.of("errors", "Each arm under the advised design", _ARMS, self.result.effects)
+        columns = [c for c in _ARMS if c.name != "bias" or self.result.advised.estimator == "dm"]
+        yield Sheet.of("errors", "Each arm under the advised design", columns, self.result.effects)
 
     @property
     def _axis(self) -> Figure:
@@ -157,10 +160,11 @@ class TradeOff:
             "x": list(map(self._x, curve)),
             "y": list(map(_error, curve)),
             "customdata": [
-                [plain(self.terms.mixing(self._x(p))), formats.number(p.abs_bias), formats.number(p.sd)]
+                [plain(self.terms.mixing(self._x(p))), formats.number(_bias(p)), formats.number(p.sd)]
                 for p in curve
             ],
-            "hovertemplate": "%{customdata[0]}<br>error %{y:.3g}<br>bias %{customdata[1]}, noise %{customdata[2]}",
+            "hovertemplate": "%{customdata[0]}<br>error %{y:.3g}<br>"
+            "bias %{customdata[1]}, noise %{customdata[2]}",
             "mode": "lines+markers",
             "line": {"color": colour, "width": 2.5, "dash": "solid" if first.rho_within is None else "dash"},
             "marker": {"size": 7, "symbol": [symbol if p.eligible else f"{symbol}-open" for p in curve]},
@@ -177,7 +181,7 @@ class TradeOff:
         colour = palette.ESTIMATORS[curve[0].estimator]
         lines = {
             "Error": ([point.rmse for point in curve], {"color": colour, "width": 2.5}),
-            "Bias": ([point.abs_bias for point in curve], {"color": "#14181f", "width": 1.5, "dash": "dash"}),
+            "Bias": (list(map(_bias, curve)), {"color": "#14181f", "width": 1.5, "dash": "dash"}),
             "Noise": ([point.sd for point in curve], {"color": palette.CONTROL, "width": 2, "dash": "dot"}),
         }
         x = list(map(self._x, curve))
@@ -191,3 +195,8 @@ class TradeOff:
 def _error(point: Point | Best) -> float:
     """What the advice minimises. A result stored by release 0.1.0 has only `loss`."""
     return point.loss_with_pilot_error or point.loss or 0
+
+
+def _bias(point: Point) -> float | None:
+    """Only DM's is estimated. The others' is zero because the model is assumed to hold."""
+    return point.abs_bias if point.estimator == "dm" else None
