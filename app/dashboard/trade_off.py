@@ -186,7 +186,9 @@ class TradeOff:
         }
         x = list(map(self._x, curve))
         data = [
-            {"name": name, "x": x, "y": y, "mode": "lines", "line": line} for name, (y, line) in lines.items()
+            {"name": name, "x": x, "y": y, "mode": "lines", "line": line}
+            for name, (y, line) in lines.items()
+            if y[0] is not None
         ]
         yaxis = {"rangemode": "tozero", "hoverformat": ".3g"}
         return {"data": data, "layout": {"xaxis": self._axis, "yaxis": yaxis, "hovermode": "x unified"}}
