@@ -151,7 +151,8 @@ def named_metrics(experiment: ExperimentReply) -> Named:
 def saved_setup(conn: Connection, experiment: ExperimentReply) -> Form:
     """What the forms of the Setup view show before anything is typed."""
     chosen = metrics.resolve(conn, experiment.metrics)
-    values = experiment.model_dump(include={"description", "terms", "planned_clusters", "source"}) | {
+    values = experiment.model_dump(include={"description", "terms", "planned_clusters", "source"})
+    values |= {
         "metrics[0]": chosen[0].name if chosen else None,
         "direction": chosen[0].direction if chosen else None,
         "metrics": ", ".join(metric.name for metric in chosen[1:]),

@@ -107,7 +107,10 @@ class TradeOff:
             "yshift": -22,
         }
         title = "Error" + (f" in {plain(self.result.metric)}" if self.result.metric else "")
-        yaxis = {"range": [low - 0.16 * room, high + 0.05 * room], "type": "log" if logarithmic else "linear"}
+        yaxis: Figure = {
+            "range": [low - 0.16 * room, high + 0.05 * room],
+            "type": "log" if logarithmic else "linear",
+        }
         yaxis |= {"title": {"text": title}} | (
             {"dtick": "D2", "minorloglabels": "complete"} if logarithmic else {}
         )

@@ -16,7 +16,8 @@ from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.terms import Terms
 from app.dashboard.visit import Visit
 from app.studies import service
-from mixwell.api.plan import StudyPlan, StudyPlanRequest
+from app.studies.schemas import StoredPlanRequest
+from mixwell.api.plan import StudyPlan
 from mixwell.api.schema import validate
 from mixwell.errors import Invalid
 
@@ -26,12 +27,12 @@ _WAYS = {"adaptive": "Adaptive study", "staged": "Staged study", "plain": "Plain
 _STATED = ("baseline", "variance", "rho_u", "plan.size_mean", "plan.size_variance")
 
 
-@router.get("/plan", openapi_extra=allow("read"))
+@router.get("/plan", openapi_extra=allow("analyst"))
 def plan_page(visit: UseVisit) -> Response:
     return _page(visit, None)
 
 
-@router.post("/plan", openapi_extra=allow("read"))
+@router.post("/plan", openapi_extra=allow("analyst"))
 def make_plan(visit: UseVisit) -> Response:
     def plan(form: Form) -> Response:
         return _page(visit, service.plan(visit.runtime, _request(form)))
@@ -58,7 +59,7 @@ def _page(visit: Visit, plan: StudyPlan | None) -> Response:
     )
 
 
-def _request(form: Form) -> StudyPlanRequest:
+def _request(form: Form) -> StoredPlanRequest:
     form.required("arms", "Give the number of arms, control included.")
     if (form.number("effect") or 0) <= 0:
         raise Invalid("Give the least gain that is worth finding, as a number above 0.", "effect")
@@ -70,7 +71,7 @@ def _request(form: Form) -> StudyPlanRequest:
         settle_seconds=form.seconds("settle_seconds"),
         level=fields.level(form),
     )
-    return validate(StudyPlanRequest, body | _noise(form))
+    return validate(StoredPlanRequest, body | _noise(form))
 
 
 def _noise(form: Form) -> dict[str, Any]:
@@ -100,6 +101,7 @@ def _sheet(plan: StudyPlan, t: Terms) -> Sheet:
     columns = [
         SheetColumn("way", "Way"),
         SheetColumn("expected_clusters", f"{t.Clusters} expected", "count"),
+        SheetColumn("clusters_if_no_gain", "If no arm gains", "count"),
         SheetColumn("most_clusters", "At most", "count"),
         SheetColumn("expected_days", "Days expected", "number"),
         SheetColumn("most_days", "At most", "number"),
