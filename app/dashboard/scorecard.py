@@ -166,6 +166,9 @@ class Scorecard:
             return "Outcomes are missing at another rate than in control."
         if effect.arm in checks.cluster_size.arms and self.analysis.metrics[metric].kind != "per_cluster":
             return f"This arm changes how many {t.units} each {t.cluster} has. Judge it per {t.cluster}."
+        misfit = any((n.code, n.metric) == ("nonlinear", metric) for n in self.analysis.notices)
+        if misfit and effect.estimator != "dm":
+            return f"The model of spillover does not fit these data. Test the arm per {t.cluster}."
         return None
 
     def _verdict(self, effect: Effect, p_value: float | None, sign: int) -> Verdict:

@@ -111,9 +111,8 @@ class TradeOff:
             "range": [low - 0.16 * room, high + 0.05 * room],
             "type": "log" if logarithmic else "linear",
         }
-        yaxis |= {"title": {"text": title}} | (
-            {"dtick": "D2", "minorloglabels": "complete"} if logarithmic else {}
-        )
+        if logarithmic:
+            yaxis |= {"type": "log", "dtick": "D2", "minorloglabels": "complete"}
         return {"data": data, "layout": {"xaxis": self._axis, "yaxis": yaxis, "annotations": [label]}}
 
     @property

@@ -11,6 +11,7 @@ from app.analysis.analyses.schemas import AnalysisRequest
 from app.analysis.datasets import service
 from app.analysis.tunings import service as tunings
 from app.analysis.tunings.schemas import TuningRequest
+from app.analysis.warehouses import service as warehouses
 from app.base.db.paging import Paging
 from app.base.runtime import Runtime
 from app.base.web.route import allow
@@ -50,7 +51,7 @@ def query_warehouse(visit: UseVisit) -> Response:
             metrics=form.items("metrics", ",") or None,
             **{name: form.text(name) for name in ("cluster", "arm", "control", "name")},
         )
-        return address("jobs", warehouses.submit(visit.runtime, validate(QueryRequest, body)).id)
+        return address("jobs", warehouses.submit(visit.runtime, validate(warehouses.QueryRequest, body)).id)
 
     return visit.act({"query": query}, lambda: drop_page(visit))
 
