@@ -107,10 +107,7 @@ class TradeOff:
             "yshift": -22,
         }
         title = "Error" + (f" in {plain(self.result.metric)}" if self.result.metric else "")
-        yaxis: Figure = {
-            "range": [low - 0.16 * room, high + 0.05 * room],
-            "type": "log" if logarithmic else "linear",
-        }
+        yaxis: Figure = {"range": [low - 0.16 * room, high + 0.05 * room], "title": {"text": title}}
         if logarithmic:
             yaxis |= {"type": "log", "dtick": "D2", "minorloglabels": "complete"}
         return {"data": data, "layout": {"xaxis": self._axis, "yaxis": yaxis, "annotations": [label]}}
