@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from app.analysis.datasets.sources import Activity
-from app.analysis.live.history import History
+from app.analysis.live.history import ResultHistory
 from app.dashboard import palette
 from app.dashboard.terms import Terms
 
@@ -23,7 +23,7 @@ def band(x: Sequence[Any], low: Sequence[float], high: Sequence[float], colour: 
     return shape | hidden | {"fillcolor": palette.translucent(colour, 0.13)}
 
 
-def over_time(past: History, metric: str | None, arms: Sequence[str]) -> Figure | None:
+def over_time(past: ResultHistory, metric: str | None, arms: Sequence[str]) -> Figure | None:
     """A line and a band for each arm, or for those with the largest effects if the colours run out."""
     series: dict[str, list[tuple[str, float, tuple[float, float] | None]]] = {}
     for point in past.points:

@@ -5,11 +5,9 @@ import json
 from fastapi import Response
 from sqlalchemy import Connection
 
-from app.analysis.analyses.schemas import Results
 from app.analysis.datasets import sources
-from app.analysis.guardrails.rules import statuses
 from app.analysis.live import results
-from app.analysis.live.history import History, history
+from app.analysis.live.history import ResultHistory, history
 from app.base.db.paging import Paging
 from app.base.web.route import allow
 from app.dashboard import charts, experiment_fields, fields, standing
@@ -84,7 +82,7 @@ def experiment_page(key: str, visit: UseVisit) -> Response:
     # The whole's figures stay up while a segment's first analysis is computed.
     shown = visit.see(results.latest(runtime, experiment.key)) if segment and not latest.analysis else latest
     since = experiment.started_at if experiment.status == "running" else None
-    pace = standing.Pace(shown.clusters or 0, experiment.planned_clusters, since, experiment.settle_seconds)
+    pace = standing.Pace(shown.clusters, experiment.planned_clusters, since, experiment.settle_seconds)
     card = live_scorecard(visit, experiment, shown)
     findings = card and Findings.of(card, visit.query)
     metric = findings.metric if findings else None
@@ -160,13 +158,12 @@ def serving_actions(visit: Visit, key: str) -> dict[str, Action]:
     }
 
 
-def live_scorecard(visit: Visit, experiment: ExperimentReply, latest: Results) -> Scorecard | None:
+def live_scorecard(visit: Visit, experiment: ExperimentReply, latest: results.Results) -> Scorecard | None:
     """Intervals stay always-valid after it stops, since the results may be why it stopped then."""
     if latest.analysis is None or not latest.analysis.metrics:
         return None
-    watched = statuses(experiment.guardrails, latest.analysis, experiment.planned_clusters)
     order = [as_metric(metric).name for metric in experiment.metrics]
-    return Scorecard(latest.analysis, visit.terms, order, always_valid=True, guardrails=watched)
+    return Scorecard(latest.analysis, visit.terms, order, always_valid=True, guardrails=latest.guardrails)
 
 
 def _stop(conn: Connection, key: str, form: Form) -> None:
@@ -186,7 +183,7 @@ def _traffic(form: Form) -> float:
     return traffic
 
 
-def _history(past: History, metric: str | None) -> Sheet:
+def _history(past: ResultHistory, metric: str | None) -> Sheet:
     columns = [
         SheetColumn("at", "When", "time"),
         SheetColumn("arm", "Arm"),

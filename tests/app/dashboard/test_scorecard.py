@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 import mixwell
-from app.analysis.analyses.results import ANALYSIS
+from app.analysis.analyses.schemas import ANALYSIS
 from app.analysis.guardrails.rules import statuses
 from app.base.db.columns import now
 from app.dashboard import standing
