@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from app.analysis.datasets.sources import Activity
+from app.analysis.datasets.logs.mirror import Activity
 from app.analysis.live.history import ResultHistory
 from app.dashboard import palette
 from app.dashboard.terms import Terms

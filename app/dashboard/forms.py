@@ -189,6 +189,8 @@ class Form:
 
     def error_in(self, *names: str) -> bool:
         field = (self.error and self.error.field) or ""
+        if field in self.wording.labels:  # it has a control of its own
+            return field in names
         return any(field == name or field.startswith((f"{name}.", f"{name}[")) for name in names)
 
 

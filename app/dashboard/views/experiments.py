@@ -6,6 +6,7 @@ from fastapi import Response
 from sqlalchemy import Connection
 
 from app.analysis.datasets import sources
+from app.analysis.datasets.logs.mirror import Activity
 from app.analysis.live import results
 from app.analysis.live.history import ResultHistory, history
 from app.base.db.paging import Paging
@@ -200,7 +201,7 @@ def _history(past: ResultHistory, metric: str | None) -> Sheet:
     return Sheet("history", "The effects over time", columns, rows)
 
 
-def _exposures(activity: sources.Activity | None, arms: list[str]) -> Sheet:
+def _exposures(activity: Activity | None, arms: list[str]) -> Sheet:
     columns = [SheetColumn("from", "From", "time"), SheetColumn("all_arms", "All arms", "count")]
     columns += [SheetColumn(arm, arm, "count") for arm in arms]
     periods = zip(activity.starts, activity.counts, strict=True) if activity else ()

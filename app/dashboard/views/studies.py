@@ -141,7 +141,7 @@ def _page(visit: Visit, key: str, plan: ValidationPlan | None = None) -> Respons
     visit.use_terms(study.terms)
     is_live = study.stage in ("pilot", "main", "validation") and served.phase == study.stage
     latest = visit.see(results.latest(visit.runtime, served.key)) if is_live and served.started_at else None
-    live = latest and live_scorecard(visit, served, latest)
+    live = live_scorecard(visit, served, latest) if latest else None
     sheets, context = _common(visit, study, live)
     return visit.page(
         "study.html",

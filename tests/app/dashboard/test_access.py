@@ -209,7 +209,7 @@ def test_under_a_path_prefix_every_address_keeps_it_and_the_installations_words_
         "MIXWELL_CLUSTER_TERM": "class",
         "MIXWELL_UNIT_TERM": "child/children",
     }
-    with launch(tmp_path, env=env, args=["--workers", "0"]) as server, Visitor(server) as visitor:
+    with launch(tmp_path, env=env) as server, Visitor(server) as visitor:
         with server.client() as api:
             make_experiment(api)
             rule = {"metric": "y", "direction": "lower", "effect": 1}

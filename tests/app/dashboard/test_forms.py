@@ -94,7 +94,7 @@ def test_a_rule(analyst, sqlite_api):
     for change, field, words in [
         ({"clusters": "1.5"}, "clusters", "whole number"),
         ({"clusters": "2"}, "clusters", "4"),
-        ({"direction": ""}, "direction", "Choose"),
+        ({"direction": ""}, "direction", "which way"),
         ({"level": "5"}, "level", "at least 50"),
         ({"minimum_effect": "-1"}, "minimum_effect", "0"),
         ({"guardrails[2].metric": "bitrate"}, "guardrails[2].at_least", "bound"),
