@@ -104,7 +104,7 @@ def run_analysis(runtime: Runtime, request: AnalysisRequest, runner: Runner, fol
         if not request.pilot.different_clusters:
             require_other_clusters(data.table, pilot.table, ProgressRange(runner, ready, ready), folder)
     arms, options = resolve(asked, data.table.arms, design)
-    check_work(runtime.settings, clusters, arms, options, len(metrics))
+    check_work(runtime.settings, clusters, arms, options, len(metrics or data.table.metrics))
     return analyse_cells(asked, data, ProgressRange(runner, ready, 1), design, pilot)
 
 

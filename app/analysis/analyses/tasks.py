@@ -16,7 +16,7 @@ def analysis(job: JobContext) -> dict[str, Any]:
     found = service.run_analysis(job.runtime, request, ProgressRange(job.runner, 0, 0.9), job.folder)
     if request.experiment is not None and standard:
         latest = RefreshRequest(experiment=request.experiment, segment=request.segment)
-        refresh(job, latest, ProgressRange(job.runner, 0.9, 1))
+        refresh(job, latest, ProgressRange(job.runner, 0.9, 1), ask_warehouse=False)
     return dict(ANALYSIS.dump_python(found, mode="json"))
 
 

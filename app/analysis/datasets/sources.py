@@ -1,5 +1,6 @@
-"""What an analysis or a tuning reads: a stored dataset, or an experiment's log."""
+"""What an analysis or a tuning reads: a stored dataset, or an experiment's log or warehouse."""
 
+import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -15,6 +16,7 @@ from app.analysis.datasets.logs.choice import Choice, count
 from app.analysis.datasets.logs.intake import take_in
 from app.analysis.datasets.logs.mirror import Activity, activity_of, stored_mirror
 from app.analysis.datasets.logs.units import UnitColumns
+from app.analysis.warehouses.service import open_experiment
 from app.base.db.columns import now, to_micros
 from app.base.runtime import Runtime
 from app.experiments import service as experiments
@@ -85,9 +87,10 @@ class Outline:
     )  # why each of a file's other columns is no metric
     covariates: tuple[str, ...] = ()
     events: tuple[str, ...] = ()  # of every experiment
+    queried: bool = False  # the rows come from a warehouse, so their names are known only once it is asked
 
     def require_metrics(self, names: Sequence[str], field: str = "metrics") -> None:
-        for name in names:
+        for name in () if self.queried else names:
             if self._find(name, self.metrics) is None:
                 column = self._find(name, tuple(self.unusable))
                 why = "" if column is None else f" {self.unusable[column]} That takes a new upload."
@@ -99,7 +102,7 @@ class Outline:
         """Refuse a metric whose outcomes or covariates a log lacks. An event may be yet to happen."""
         outcomes = [source for source in metric.sources if isinstance(source, str)]
         self.require_metrics(outcomes, field)
-        for name in metric.covariates:
+        for name in () if self.queried else metric.covariates:
             if name not in (known := (*self.covariates, *self.segments)):
                 cause = f"No exposure has a covariate or a segment {quote_value(name)}."
                 raise Invalid(f"{cause} {_choices(known)}", field)
@@ -110,7 +113,7 @@ class Outline:
                 raise Invalid(f"{cause} Log the earlier value under a name of its own.", field)
 
     def require_segment(self, name: str) -> None:
-        if self._find(name, self.segments) is None:
+        if not self.queried and self._find(name, self.segments) is None:
             rule = "A segment has one value in each cluster, and few in all."
             raise Invalid(
                 f"There is no segment {quote_value(name)}. {rule} {_choices(self.segments)}", "segment"
@@ -138,6 +141,8 @@ def outline(conn: Connection, source: Source) -> Outline:
             tuple(dataset.arms), tuple(dataset.metrics), tuple(dataset.segments), None, dataset.unusable
         )
     experiment = experiments.get(conn, source.experiment or "")
+    if experiment.source is not None:
+        return Outline(tuple(experiment.arms), (), (), experiment.design_id, queried=True)
 
     def names(kind: store.Kind) -> tuple[str, ...]:
         return tuple(store.field_names(conn, experiment.series_id, kind))
@@ -203,6 +208,8 @@ def open_source(
         experiment = experiments.get(conn, source.experiment or "")
         check_metrics(conn, source, defined)
         every = store.field_names(conn, experiment.series_id, "metric")
+    if experiment.source is not None:
+        return open_warehouse(runtime, source, runner, folder, defined, segment)
     # Through a chunk, so that a job which resumes has the outcomes that it began with.
     defined = defined or as_metrics(runner.map(list, [every], until=0)[0])
     request, design = cell_request(runtime, experiment, UnitColumns(tuple(defined), segment), folder)
@@ -214,6 +221,27 @@ def open_source(
         raise no_clusters(source, exposed=bool(mirror.parts_of(experiment.id)))
     notices = (*found.notices, *_zone_notices(source))
     return LoadedCells(found.table, design.library, design.id, notices, found.mismatches)
+
+
+def open_warehouse(
+    runtime: Runtime,
+    source: Source,
+    runner: Runner,
+    folder: Path,
+    metrics: Sequence[Metric],
+    segment: str | None = None,
+    job_id: str | None = None,
+) -> LoadedCells:
+    """For an experiment with a `source`. Cancelling the job, if one is named, stops the query."""
+    if source.first is not None:
+        raise Invalid("A warehouse's clusters are chosen by since and until, so remove first.", "first")
+    ends = [as_utc(source.until)] if source.until else []
+    ends += [now() - timedelta(seconds=source.settle_seconds)] if source.settle_seconds else []
+    since, own = source.since and as_utc(source.since), folder / f"query-{secrets.token_hex(4)}"
+    key = source.experiment or ""
+    return open_experiment(
+        runtime, key, runner, own, metrics, segment, since, min(ends, default=None), job_id
+    )
 
 
 def cell_request(

@@ -14,7 +14,14 @@ from app.analysis.datasets.logs.cells import QUIET, log_cells
 from app.analysis.datasets.logs.choice import next_start
 from app.analysis.datasets.logs.intake import take_in
 from app.analysis.datasets.logs.units import UnitColumns
-from app.analysis.datasets.sources import Source, cell_request, has_rounds, no_clusters, outline
+from app.analysis.datasets.sources import (
+    Source,
+    cell_request,
+    has_rounds,
+    no_clusters,
+    open_warehouse,
+    outline,
+)
 from app.analysis.live import history
 from app.analysis.live.results import (
     FORMAT,
@@ -41,7 +48,7 @@ from mixwell import __version__
 from mixwell.api.analysis import AlwaysValidOptions, AnalysisOptions, analyse_cells, resolve
 from mixwell.data.files.names import quote_value
 from mixwell.data.loaded import LoadedCells
-from mixwell.errors import Invalid, Overloaded, TooLarge
+from mixwell.errors import Invalid, MixwellError, Overloaded, TooLarge, Unavailable
 from mixwell.method.estimation.options import PLANNED_CLUSTERS
 from mixwell.method.estimation.results import Analysis
 from mixwell.method.metric import Metric, as_metrics
@@ -53,6 +60,7 @@ ONE_LOOK = Notice(
     "The plain intervals and p-values are for one look at a planned size. To stop as soon as the results "
     "look good, read the always-valid ones.",
 )
+_RETRIES_AFTER_STOP = timedelta(days=1)  # of a query that fails
 
 
 @dataclass(frozen=True)
@@ -87,12 +95,15 @@ def run(job: JobContext) -> dict[str, Any]:
     return {"experiment": request.experiment}
 
 
-def refresh(job: JobContext, request: RefreshRequest, runner: Runner) -> None:
+def refresh(job: JobContext, request: RefreshRequest, runner: Runner, ask_warehouse: bool = True) -> None:
     """Progress runs from 0 to 1."""
     # In a chunk, so that a job which resumes goes on with the subject that it began with.
     (subject,) = runner.map(partial(read_subject, job.runtime.db), [request], until=0)
     try:
-        _refresh_from_log(job, subject, request.full_pass, runner)
+        if subject.settings.source is None:
+            _refresh_from_log(job, subject, request.full_pass, runner)
+        elif ask_warehouse:
+            _refresh_from_warehouse(job, subject, subject.settings.source.refresh_seconds, runner)
     except (Invalid, TooLarge) as error:  # trying again is no use until something changes
         publish(job.runtime.db, subject, Finding(error.message))
 
@@ -104,10 +115,12 @@ def read_subject(db: Database, request: RefreshRequest) -> Subject:
         experiment = experiments.get(conn, request.experiment)
         settings, version = ResultSettings.of(conn, experiment), store.version(conn, experiment.series_id)
         names = outline(conn, Source(experiment=experiment.key))
-    every = () if settings.source else as_metrics(names.metrics)
-    wanted = {metric.name: metric for metric in (*(settings.metrics or every), *settings.guarded)}
+    wanted = {
+        metric.name: metric
+        for metric in (*(settings.metrics or as_metrics(names.metrics)), *settings.guarded)
+    }
     notices = [ONE_LOOK]
-    for metric in () if settings.source else list(wanted.values()):
+    for metric in list(wanted.values()):
         try:
             names.require_logged(metric)
         except Invalid as error:
@@ -117,6 +130,37 @@ def read_subject(db: Database, request: RefreshRequest) -> Subject:
             )
     return Subject(
         experiment, request.segment, settings, version, time, tuple(wanted.values()), tuple(notices)
+    )
+
+
+def _refresh_from_warehouse(job: JobContext, subject: Subject, seconds: float, runner: Runner) -> None:
+    """If the query fails, the last analysis stays, with the reason beside it."""
+    runtime, experiment, settle = job.runtime, subject.experiment, subject.settings.settle_seconds
+    source = Source(experiment=experiment.key, settle_seconds=settle)
+    try:
+        data = open_warehouse(
+            runtime, source, ProgressRange(runner, 0, 0.7), job.folder, subject.metrics, job_id=job.id
+        )
+        analysis = analyse_cells(subject.asked, data, ProgressRange(runner, 0.7, 1))
+    except Unavailable:
+        raise
+    except MixwellError as error:
+        failed: dict[str, Any] = {
+            "unavailable": error.message,
+            "expires_at": now() + timedelta(seconds=seconds),
+        }
+        failed |= {"version": subject.version, "format": FORMAT, "settings": subject.settings.digest}
+        if experiment.stopped_at is not None and now() > experiment.stopped_at + _RETRIES_AFTER_STOP:
+            failed["expires_at"] = None
+        with runtime.db.write() as conn:
+            lock_row(conn, experiment.id, None)
+            conn.execute(update(results).where(row_of(experiment.id, None)).values(failed))
+        return
+    final = experiment.stopped_at and subject.time > experiment.stopped_at + timedelta(seconds=settle or 0)
+    publish(
+        runtime.db,
+        subject,
+        Finding(analysis, {} if final else {"expires_at": now() + timedelta(seconds=seconds)}),
     )
 
 
