@@ -109,8 +109,8 @@ class EffectRows:
             return Effect(arm, estimator, unavailable=unknown)
         if np.isnan(se):
             return Effect(arm, estimator, estimate * self.unit, unavailable=ONE_CLUSTER)
+        estimate = 0.0 if abs(estimate) <= self.rounding else estimate
         if se <= self.rounding:
-            estimate = 0.0 if abs(estimate) <= self.rounding else estimate
             return Effect(arm, estimator, estimate * self.unit, unavailable=NO_VARIATION)
         p_value, estimate, se = _p_value(estimate / se, df), estimate * self.unit, se * self.unit
         return Effect(arm, estimator, estimate, se, df, self._interval(estimate, se, df), p_value=p_value)

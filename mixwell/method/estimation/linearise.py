@@ -6,11 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from mixwell.errors import Invalid
 from mixwell.method.arrays import Floats
 from mixwell.method.estimation import quantiles
 from mixwell.method.estimation.fit import Gram, gram_sums, solve
 from mixwell.method.estimation.moments import MomentSums
-from mixwell.method.estimation.options import EstimationOptions, check_size
+from mixwell.method.estimation.options import MAX_SUMMARY_ENTRIES, EstimationOptions
 from mixwell.method.estimation.passes import Key, Passes, Views
 from mixwell.method.estimation.quantiles import Distribution, Ranked
 from mixwell.method.estimation.sample import Block
@@ -56,15 +57,23 @@ def find_views(passes: Passes, runner: Runner, adjust: bool = True) -> dict[Key,
     return views
 
 
-def sum_columns(options: EstimationOptions, key: Key, block: Block) -> ColumnSums:
+def sum_columns(groups: int, options: EstimationOptions, key: Key, block: Block) -> ColumnSums:
+    """`groups` is how many such sums the metric has in all."""
     measure = block.source.metrics[key[1]]
-    arms, width = len(block.spans), 3 + len(measure.covariates)
-    check_size((arms * width) ** 2)
+    if (
+        measure.covariates
+        and groups * (len(block.spans) * len(measure.covariates)) ** 2 > MAX_SUMMARY_ENTRIES
+    ):
+        raise Invalid(
+            f"The covariates of {key[1]!r} make {len(measure.covariates):,} columns, too many for this "
+            "number of arms and segments. Use fewer covariates, or text with fewer values.",
+            "metrics",
+        )
     return ColumnSums(MomentSums.of_measure(block, measure), Columns.of(measure))
 
 
 def _linear_views(passes: Passes, adjust: bool, runner: Runner) -> dict[Key, Views]:
-    sums = passes.run(ProgressRange(runner, 0, 0.5), sum_columns).metrics
+    sums = passes.run(ProgressRange(runner, 0, 0.5), partial(sum_columns, passes.groups)).metrics
     views = {key: _with_findings(found, adjust) for key, found in sums.items()}
     # LM has its own ratios where arms mix. Coupled slopes tie the arms together, so they keep DM's view.
     mixed = {key for key, found in sums.items() if np.triu(found.moments.counts.pairs, 1).any()}

@@ -4,7 +4,7 @@ A cell has v columns: its number of units, then its sums of the outcome, of any 
 covariate. A cell's residual is a combination of these, so its square can be summed before the fit is known.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -134,9 +134,21 @@ class MomentSums(Sums):
 
     def differs(self, column: int, tests: int = 1) -> Bools:
         """(A - 1,) whether a column's mean differs from control's beyond chance, as one of some `tests`."""
-        means, residuals = self.means[:, column], np.zeros(self.present.shape)
-        residuals[:, 0], residuals[:, column] = -means, 1
-        gaps, covariance = self.errors(means[1:] - means[0], residuals)
-        se = np.maximum(gaps.se, self.counts.pooled_errors(covariance, sum(self.squares(residuals))))
+        pair = self._only(column)
+        means = pair.means[:, 1]
+        residuals = np.column_stack([-means, np.ones_like(means)])
+        gaps, covariance = pair.errors(means[1:] - means[0], residuals)
+        se = np.maximum(gaps.se, self.counts.pooled_errors(covariance, sum(pair.squares(residuals))))
         reach = -special.stdtrit(gaps.df, UNLIKELY / 2 / tests / len(gaps.df)) * se
         return np.asarray(np.abs(gaps.estimate) > reach + 1e-9 * np.abs(means).max())
+
+    def _only(self, column: int) -> Self:
+        """The first column and one other."""
+        columns, inner = [0, column], slice(column - 1, column)
+        return replace(
+            self,
+            between=self.between[:, columns][..., columns],
+            within=self.within[:, inner, inner],
+            products=self.products[:, columns][..., columns],
+            present=self.present[:, columns],
+        )

@@ -149,9 +149,12 @@ class Passes:
         return self.options.slopes.basis(len(self.table.arms))
 
     @property
+    def groups(self) -> int:
+        return 1 + len(self.table.segments[self.options.segment] if self.options.segment else ())
+
+    @property
     def entries(self) -> int:
-        values = self.table.segments[self.options.segment] if self.options.segment else ()
-        return summary_entries(len(self.basis), self.basis.shape[1], len(self.metrics), 1 + len(values))
+        return summary_entries(len(self.basis), self.basis.shape[1], len(self.metrics), self.groups)
 
     def run(self, runner: Runner, step: Step[T], count: bool = False, entries: int = 0) -> PassSums[T]:
         """Sum `step`, of about `entries` numbers, over each group. `count` adds what was assigned."""

@@ -52,7 +52,7 @@ _NOT_YET = VarianceComponents(unavailable="This segment's first clusters came af
 
 @dataclass(frozen=True)
 class MetricSums(Sums):
-    """One metric in one group. A quantile has only `missing`, and a metric per cluster only `totals`."""
+    """One metric in one group. A quantile has none of these, and a metric per cluster only `totals`."""
 
     columns: ColumnSums | None = None
     missing: MomentSums | None = None
@@ -64,18 +64,19 @@ PartSums = PassSums[MetricSums]
 
 def part_sums(table: CellTable, options: EstimationOptions) -> PartSums:
     """Sums that add to those of other parts with the same arms, segment values, centres and covariates."""
+    metrics = tuple(dict.fromkeys(table.metrics if options.metrics is None else options.metrics))
+    passes = Passes(table, metrics, options)
 
     def step(options: EstimationOptions, key: Key, block: Block) -> MetricSums:
         metric = table.definition(key[1])
-        if key[0][0] == "component":
+        if key[0][0] == "component" or metric.quantile is not None:
             return MetricSums()
         if metric.per == "cluster":
             return MetricSums(totals=sum_totals(options, key, block))
         missing = MomentSums.of_missing(block, block.source.metrics[key[1]])
-        return MetricSums(None if metric.quantile else sum_columns(options, key, block), missing)
+        return MetricSums(sum_columns(passes.groups, options, key, block), missing)
 
-    metrics = tuple(dict.fromkeys(table.metrics if options.metrics is None else options.metrics))
-    return Passes(table, metrics, options).run(Inline(), step, count=True)
+    return passes.run(Inline(), step, count=True)
 
 
 def update(analysis: Analysis, sums: PartSums, table: CellTable, options: EstimationOptions) -> Analysis:

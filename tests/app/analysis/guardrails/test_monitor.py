@@ -56,7 +56,10 @@ def breaches_counted(api):
 def test_a_harmful_arm_is_paused_with_nobody_polling(server, api):
     key, before = uniform_experiment(api, guardrails=[WATCHED | {"action": "pause"}]), breaches_counted(api)
     path = f"/v1/experiments/{key}"
-    with deliveries(api, key) as received, Client(server.url, server.admin_key, key, poll_interval=0.1) as client:
+    with (
+        deliveries(api, key) as received,
+        Client(server.url, server.admin_key, key, poll_interval=0.1) as client,
+    ):
         harmed = next(f"s{n}" for n in range(600) if client.assign(f"s{n}", ["0"])[0].arm == "high")
         play(api, client, key, range(600))
         (body,) = eventually(received)
