@@ -41,31 +41,37 @@ def statuses(
     """Each guardrail on each arm but control."""
     if analysis is None or not guardrails:
         return []
+    planned = planned_clusters or PLANNED_CLUSTERS
     level = LEVEL / (len(guardrails) * (len(analysis.arms) - 1))
     return [
-        _status(guardrail, analysis.metrics.get(guardrail.metric_name), arm, planned_clusters, level)
+        _status(guardrail, analysis.metrics.get(guardrail.metric_name), arm, planned, level)
         for guardrail in guardrails
         for arm in analysis.arms[1:]
     ]
 
 
 def _status(
-    guardrail: LiveGuardrail, result: MetricResult | None, arm: str, planned: int | None, level: float
+    guardrail: LiveGuardrail, result: MetricResult | None, arm: str, planned: int, level: float
 ) -> GuardrailStatus:
-    rows = (
-        [] if result is None else [row for row in result.effects if (row.arm, row.estimator) == (arm, "dm")]
-    )
-    row = rows[0] if rows else Effect(arm, "dm", unavailable="The metric has no outcomes yet.")
-    valid, bounds = always_valid(row, planned or PLANNED_CLUSTERS, level), guardrail.resolve()
-    figure = row.percent if guardrail.percent else row
-    interval = None if valid is None else valid.percent_interval if guardrail.percent else valid.interval
-    if interval is not None:
-        broken = interval[1] < bounds.at_least or interval[0] > bounds.at_most
+    rows = {row.estimator: row for row in (result.effects if result else ()) if row.arm == arm}
+    row = rows.get("dm", Effect(arm, "dm", unavailable="The metric has no outcomes yet."))
+    bounds, figure = guardrail.resolve(), row.percent if guardrail.percent else row
+
+    def interval_of(row: Effect, percent: bool = guardrail.percent) -> Interval | None:
+        valid = always_valid(row, planned, level)
+        return None if valid is None else valid.percent_interval if percent else valid.interval
+
+    def outside(interval: Interval | None) -> bool:
+        return interval is not None and (interval[1] < bounds.at_least or interval[0] > bounds.at_most)
+
+    if (interval := interval_of(row)) is None:
+        broken = result is not None and _plainly_broken(guardrail, result, row, interval_of(row, False))
+        holds = False
     else:
-        broken = result is not None and _plainly_broken(
-            guardrail, result, row, valid.interval if valid else None
-        )
-    holds = interval is not None and bounds.at_least <= interval[0] and interval[1] <= bounds.at_most
+        # LM can be biased even when no arm has any effect, so it may cast doubt but never break a guardrail.
+        doubted = row.uneven_missing or outside(interval_of(rows.get("lm", row)))
+        broken = outside(interval)
+        holds = bounds.at_least <= interval[0] and interval[1] <= bounds.at_most and not doubted
     return GuardrailStatus(
         guardrail.metric_name,
         arm,

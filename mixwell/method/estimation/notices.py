@@ -87,8 +87,8 @@ def _covariates(metric: Metric, views: Views) -> Iterator[Notice]:
         yield Notice(
             "covariate_imbalance",
             f"The arms differ in {_list(map(repr, unbalanced))} beyond chance. That is as it should be for "
-            "blocks with different shares. Otherwise it was probably measured after assignment, and adjusting "
-            "for it biases the effects: remove it from the covariates.",
+            "blocks with different shares. Otherwise it was probably measured after assignment, and "
+            "adjusting for it biases the effects: remove it from the covariates.",
         )
     if reasons := [reason for reason in views.dm.refused.values() if reason.startswith("The covariates")]:
         yield Notice("too_many_covariates", reasons[0].replace("this arm and in control", "each arm"))

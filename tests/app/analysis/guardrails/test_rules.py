@@ -51,3 +51,12 @@ def test_a_harmful_arm_is_caught_early_and_harmless_ones_run_on():
     library, sizes = custom_library(np.eye(3)), np.arange(1, 20)
     assert clusters_until_paused(library, sizes, 0.71, -5, 0) < 1500
     assert clusters_until_paused(library, sizes, 1.0, -5, 0) == np.inf
+
+
+def test_a_guardrail_is_not_said_to_hold_where_spillover_or_missing_outcomes_could_hide_harm():
+    units = simulate(3, clusters=6000, arms=2, kappa=8, spillover=-3)  # DM reads about 0.25, a rollout -2
+    assert judged(units.analyse(), at_least=-0.5) == ["unclear"]
+    units = simulate(3, clusters=900, arms=2, kappa=0)
+    assert judged(units.analyse(), at_least=-0.5) == ["holds"]
+    units.y[(units.arm == 1) & (units.y < 11)] = np.nan
+    assert judged(units.analyse(), at_least=-0.5) == ["unclear"]

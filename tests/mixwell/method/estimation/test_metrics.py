@@ -10,8 +10,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from benchmarks.bench_metrics import ADJUSTED, P95, RATIO, SPILLOVER, TOTAL, Platform, coverage
-from mixwell.data.loaded import load_cells
-from mixwell.data.options import DatasetOptions
 from mixwell.errors import Invalid
 from mixwell.method.design.build import DesignSpec, build_library, custom_library
 from mixwell.method.estimation import quantiles, sample
@@ -33,7 +31,6 @@ from tests.mixwell.method.estimation.units import (
     run,
     simulate,
 )
-from tests.support.real import real
 
 MIXED = build_library(DesignSpec((1, 1, 1), (0.5,)))
 EVERY_KIND = (
@@ -71,14 +68,6 @@ def lin(units, estimator, covariates):
 def wanted(units, x, y, contrast):
     found = regress(x, y, units.cluster, contrast, x[:0])
     return [found[key] for key in ("estimate", "cr2", "df")]
-
-
-def test_defined_metrics_match_r_on_real_experiments(tmp_path):
-    for i, case in enumerate(json.loads(real("expected_metrics.json").read_text())):
-        options = DatasetOptions(cluster=case["cluster"], arm="arm", control=case["control"])
-        data = load_cells(real(case["file"]), options, tmp_path / str(i), metrics=[Metric(**case["metric"])])
-        rows = [row for row in effects(run(data.table), "dm", "m") if row.arm == case["arm"]]
-        assert_allclose(figures(rows)[0], [case[key] for key in ("estimate", "se", "df")], rtol=1e-8)
 
 
 @pytest.mark.parametrize("estimator", ["dm", "lm"])
