@@ -130,7 +130,8 @@ def _mixing(result: MetricResult, whole: GroupFindings, options: EstimationOptio
         yield Notice(
             "nonlinear",
             f"Outcomes are not linear in the shares (p = {result.linearity.p_value:.2g}), so LM and what is "
-            "built on it are approximations. Confirm the effects in a cluster-uniform experiment.",
+            "built on it can be far off. An outcome that depends on the cluster's size does this even with "
+            "no spillover. Confirm the effects in a cluster-uniform experiment.",
             estimator="lm",
         )
     if options.slopes.sharing == "shrunk":
