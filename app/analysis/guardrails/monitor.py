@@ -3,7 +3,10 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
+from datetime import datetime
 from typing import Any
+
+from sqlalchemy import select
 
 from app.analysis.guardrails.alerts import AlertType, alerts_of, raise_once
 from app.analysis.guardrails.rules import GuardrailStatus, failed_checks, statuses
@@ -12,6 +15,7 @@ from app.base.db.engine import Database
 from app.base.periodic import Periodic
 from app.base.runtime import Runtime
 from app.experiments import service as experiments
+from app.experiments.schemas import LiveGuardrail
 from app.experiments.service import Experiment
 from mixwell.errors import Unavailable
 from mixwell.method.estimation.results import Analysis
@@ -37,22 +41,46 @@ class Breach:
 
 def background(runtime: Runtime) -> Periodic:
     seconds = min(max(runtime.settings.results_refresh_seconds, EVERY_SECONDS[0]), EVERY_SECONDS[1])
-    return runtime.leader.periodic("guardrails", seconds, lambda: watch(runtime))
+    return runtime.leader.periodic("guardrails", seconds, Monitor(runtime.db).look)
 
 
-def watch(runtime: Runtime) -> None:
-    with runtime.db.read() as conn:
-        # An adaptive study's shares change between rounds, so the study watches its guardrails itself.
-        running = [found for found in experiments.list_running(conn) if found.phase != "adaptive"]
-        running = [found for found in running if found.guardrails]
-    for experiment in running:
-        try:
-            if (analysis := results.latest(runtime, experiment.key).analysis) is not None:
-                respond(runtime.db, experiment, analysis)
-        except Unavailable:
-            raise
-        except Exception:  # one experiment's fault must not leave the others unwatched
-            logger.exception("The guardrails of %s could not be checked", experiment.key)
+@dataclass
+class Monitor:
+    """It remembers what it has judged only to save work. Judging anything again does no harm."""
+
+    db: Database
+    judged: dict[int, tuple[datetime, list[LiveGuardrail]]] = field(default_factory=dict)
+
+    def look(self) -> None:
+        with self.db.read() as conn:
+            running, times = experiments.list_running(conn), results.computed_times(conn)
+        self.judged = {found.id: self.judged[found.id] for found in running if found.id in self.judged}
+        for experiment in running:
+            # An adaptive study's shares change between rounds, so the study watches its guardrails itself.
+            if experiment.phase == "adaptive" or experiment.id not in times:
+                continue
+            state = times[experiment.id], experiment.guardrails
+            try:
+                if self.judged.get(experiment.id) != state and self._judge(experiment):
+                    self.judged[experiment.id] = state
+            except Unavailable:
+                raise
+            except Exception:  # one experiment's fault must not leave the others unwatched
+                logger.exception("The guardrails of %s could not be checked", experiment.key)
+                self.judged[experiment.id] = state
+
+    def _judge(self, experiment: Experiment) -> bool:
+        """Whether it could. Results that follow earlier definitions say nothing about the present bounds."""
+        with self.db.read() as conn:
+            followed = conn.scalar(
+                select(results.results.c.settings).where(results.row_of(experiment.id, None))
+            )
+            if followed != results.ResultSettings.of(conn, experiment).digest:
+                return False
+            analysis = results.stored(conn, experiment.key).analysis
+        if analysis is not None:
+            respond(self.db, experiment, analysis)
+        return True
 
 
 def respond(db: Database, experiment: Experiment, analysis: Analysis) -> None:

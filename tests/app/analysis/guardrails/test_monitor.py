@@ -5,9 +5,17 @@ from dataclasses import fields
 import numpy as np
 from standardwebhooks import Webhook
 
+from app.analysis.guardrails.alerts import alerts_of
+from app.analysis.guardrails.monitor import respond
+from app.experiments import service as experiments
+from app.experiments.designs import service as designs
+from app.experiments.schemas import ExperimentRequest
+from mixwell.api.design import DesignRequest
+from mixwell.method.design.build import custom_library
 from mixwell.method.design.recipe import Recipe
 from mixwell_client import Client
 from tests.app.studies.driver import Driver
+from tests.mixwell.method.estimation.units import simulate
 from tests.support.api import ARMS, eventually, make_design, make_experiment, ok
 from tests.support.servers import webhook_receiver
 
@@ -112,3 +120,18 @@ def test_a_phase_of_a_study_is_watched(sqlite_api):
     study.play(400)
     eventually(lambda: ok(sqlite_api.get(study.served))["paused_by"] == "the guardrail on again")
     assert "paused" in study.get()["status"]
+
+
+def test_an_experiment_with_no_guardrail_is_alerted_and_runs_on(db):
+    with db.write() as conn:
+        design = designs.save(conn, DesignRequest(arms=ARMS, rho_t=1), custom_library(np.eye(3)))
+        experiments.create(conn, ExperimentRequest(key="plain", design_id=design.id))
+        experiment = experiments.start(conn, "plain")
+    units = simulate(1, clusters=600, kappa=0)
+    analysis = units.only((units.arm != 2) | (np.arange(len(units.y)) % 3 == 0)).analyse(shares=(1, 1, 1))
+    for _ in range(2):
+        respond(db, experiment, analysis)
+    with db.read() as conn:
+        found = [(alert.subject, alert.paused) for alert in alerts_of(conn, experiment.id)]
+        assert sorted(found) == [("cluster_size", False), ("sample_ratio", False)]
+        assert experiments.get(conn, "plain").status == "running"
