@@ -17,6 +17,7 @@ __all__ = [
     "Connection",
     "DesignReport",
     "Forbidden",
+    "HistoryReport",
     "Invalid",
     "Metric",
     "MixwellError",
@@ -59,6 +60,7 @@ _MODULES = {
     "connect": "api.public.connection",
     "DesignReport": "api.public.design",
     "design": "api.public.design",
+    "HistoryReport": "api.public.history",
     "PlanReport": "api.public.plan",
     "plan": "api.public.plan",
     "PowerReport": "api.public.power",
@@ -76,6 +78,7 @@ if TYPE_CHECKING:
     from mixwell.api.public.connection import Connection, connect
     from mixwell.api.public.design import DesignReport, design
     from mixwell.api.public.effects import AnalysisReport
+    from mixwell.api.public.history import HistoryReport
     from mixwell.api.public.plan import PlanReport, plan
     from mixwell.api.public.power import PowerReport, power
     from mixwell.api.public.sample import sample_data

@@ -10,6 +10,7 @@ from mixwell import errors
 from mixwell.api.public.calls import plain, python_errors
 from mixwell.api.public.design import DesignReport, built_design
 from mixwell.api.public.effects import ANALYSIS, AnalysisReport
+from mixwell.api.public.history import HistoryReport
 from mixwell.data.files.names import listed, quote_value
 from mixwell.method.notice import Notice
 
@@ -31,7 +32,7 @@ def connect(url: str, key: str) -> "Connection":
 
     Args:
         url: The server's address, such as "http://127.0.0.1:8000".
-        key: An API key. `results` needs the role `read`, and `deploy` the role `analyst`.
+        key: An API key. Reading needs the role `read`, and `deploy` the role `analyst`.
 
     Returns:
         A connection. It holds no socket open, so it needs no closing.
@@ -71,7 +72,8 @@ class Connection:
             timeout: The most seconds to wait. An earlier analysis is then returned, if there is one.
 
         Returns:
-            The same kind of report as `analyze`, with a `stale` notice if more has been logged since.
+            The same kind of report as `analyze`, judged by its always-valid intervals. Its notices begin
+            with any alerts, and with `stale` if more has been logged since.
 
         Raises:
             NotFound: There is no such experiment.
@@ -80,18 +82,29 @@ class Connection:
         """
         with python_errors(), self._client() as client:
             deadline = time.monotonic() + timeout
-            reply = self._latest(client, key, segment)
+            reply = self._read(client, key, "results", segment)
             # A busy experiment is always being refreshed, so wait for one refresh only.
             while reply["job_id"] and (left := deadline - time.monotonic()) > 0:
                 wait = {"wait": min(left, _WAIT_SECONDS)}
                 job = self._call(client, "GET", f"jobs/{reply['job_id']}", params=wait)
                 if job["state"] not in ("queued", "running"):
-                    reply = self._latest(client, key, segment)
+                    reply = self._read(client, key, "results", segment)
                     break
             if reply["analysis"] is None:
                 kind = errors.Unavailable if reply["stale"] else errors.Conflict
                 raise kind(f"{quote_value(key)} has no results. {reply['unavailable']}")
-        return AnalysisReport(ANALYSIS.validate_python(reply["analysis"]), _staleness(reply), watched=True)
+        return AnalysisReport(
+            ANALYSIS.validate_python(reply["analysis"]), [*_alerts(reply), *_staleness(reply)], watched=True
+        )
+
+    def history(self, key: str) -> HistoryReport:
+        """An experiment's effects at up to 200 times, each as it was computed then.
+
+        Raises:
+            NotFound: There is no such experiment.
+        """
+        with python_errors(), self._client() as client:
+            return HistoryReport(self._read(client, key, "results/history"))
 
     def deploy(self, key: str, design: DesignReport, *, start: bool = False, **fields: Any) -> dict[str, Any]:
         """Store a design on the server, and make an experiment that assigns by it.
@@ -100,7 +113,7 @@ class Connection:
             key: The new experiment's key, which services will call.
             design: From `mixwell.design`, or a tuning's `design`.
             start: Whether to start it at once. Otherwise it is a draft, and assigns nobody.
-            **fields: Any other field of `POST /v1/experiments`, such as `traffic` or `configs`.
+            **fields: Any other field of `POST /v1/experiments`, such as `metrics`, `guardrails` or `configs`.
 
         Returns:
             The experiment, as the server describes it.
@@ -120,8 +133,8 @@ class Connection:
         headers = {"Authorization": f"Bearer {self._key}"}
         return httpx.Client(base_url=f"{self.url}/v1/", headers=headers, timeout=_REPLY_SECONDS)
 
-    def _latest(self, client: httpx.Client, key: str, segment: str | None) -> dict[str, Any]:
-        path = f"experiments/{quote(key, safe='')}/results"
+    def _read(self, client: httpx.Client, key: str, what: str, segment: str | None = None) -> dict[str, Any]:
+        path = f"experiments/{quote(key, safe='')}/{what}"
         try:
             return self._call(client, "GET", path, params={} if segment is None else {"segment": segment})
         except errors.NotFound:
@@ -141,6 +154,10 @@ class Connection:
             raise _ERRORS.get(response.status_code, errors.Unavailable)(body["detail"], body.get("field"))
         cause = f"{self.url} answered with status {response.status_code}, and not as Mixwell does. Check url."
         raise errors.Unavailable(cause, "url")
+
+
+def _alerts(reply: dict[str, Any]) -> list[Notice]:
+    return [Notice("alert", f"Alert: {alert['message']}") for alert in reply.get("alerts", ())]
 
 
 def _staleness(reply: dict[str, Any]) -> list[Notice]:

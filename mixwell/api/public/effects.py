@@ -158,6 +158,7 @@ class AnalysisReport(Report):
 
     def _summary(self) -> Iterator[Block]:
         analysis, checks = self._analysis, self._analysis.checks
+        yield from (Paragraph(notice.message) for notice in self._notices if notice.code == "alert")
         yield Paragraph(
             f"{analysis.units:,} units in {analysis.clusters:,} clusters. Control is {analysis.arms[0]}. "
             f"Effects are those of a rollout, with {analysis.variance.upper()} errors."
@@ -169,7 +170,9 @@ class AnalysisReport(Report):
         for name, result in analysis.metrics.items():
             yield from self._metric_summary(name, result)
             yield from bullets(notice for notice in self._notices if notice.metric == name)
-        if general := bullets(notice for notice in self._notices if notice.metric not in analysis.metrics):
+        if general := bullets(
+            n for n in self._notices if n.metric not in analysis.metrics and n.code != "alert"
+        ):
             yield from (Paragraph("Notices", "heading"), *general)
 
     def _metric_summary(self, name: str, result: MetricResult) -> Iterator[Block]:

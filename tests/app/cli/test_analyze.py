@@ -99,3 +99,14 @@ def test_an_option_that_takes_one_value_is_not_given_twice(analyze):
     result = analyze(as_csv(simulate(4)), "--control", "a", "--control", "control")
     assert (result.exit_code, result.stdout) == (2, "")
     assert "--control takes one value" in result.stderr
+
+
+def test_several_files_or_their_folder_are_one_table(analyze, tmp_path):
+    head, *rows = as_csv(simulate(4)).splitlines(keepends=True)
+    (folder := tmp_path / "parts").mkdir()
+    for name, part in (("a.csv", rows[:50]), ("b.csv", rows[50:])):
+        (folder / name).write_text("".join([head, *part]))
+    whole = json.loads(analyze("".join([head, *rows]), "--json").stdout)["metrics"]
+    for paths in ([folder], sorted(folder.iterdir())):
+        result = CliRunner().invoke(cli, ["analyze", *map(str, paths), "--json"], catch_exceptions=False)
+        assert json.loads(result.stdout)["metrics"] == whole

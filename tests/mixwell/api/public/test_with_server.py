@@ -61,6 +61,11 @@ def test_a_design_is_deployed_and_its_results_are_waited_for(sqlite_server, sqli
         assert result.to_dict()["clusters"] == clusters.stop
     assert result.to_dict() == ok(sqlite_api.get(f"/v1/experiments/{key}/results"))["analysis"]
     assert len(result.to_pandas()) == 4
+    history = reader.history(key)
+    latest = history.to_pandas().query("clusters == 30")["estimate"].tolist()
+    assert latest == result.to_pandas().query("estimator == 'dm'")["estimate"].tolist()
+    assert history.plot().data[0].y[-1] == latest[0]
+    assert "Effect" in repr(history)
     with pytest.raises(mixwell.NotFound, match=f"no experiment 'other'. The newest are '{key}'"):
         reader.results("other")
     with pytest.raises(mixwell.Forbidden, match="analyst"):
