@@ -8,10 +8,13 @@ from app.analysis.datasets.sources import Source
 from mixwell.api.power import PowerRequest
 from mixwell.api.schema import Id, example
 from mixwell.api.tuning_schemas import ModelRequest, TuningOptions
+from mixwell.method.metric import MetricRef
 
 
 class PilotRequest(Source):
-    metric: str | None = Field(default=None, description="May be left out if the pilot has only one.")
+    metric: MetricRef | None = Field(
+        default=None, description="By default an experiment's primary metric, or the only one."
+    )
 
 
 class TuningRequest(TuningOptions):

@@ -3,37 +3,58 @@
 from pathlib import Path
 from typing import Any
 
-from pydantic import TypeAdapter
 from sqlalchemy import Connection
 
-from app.analysis.datasets.sources import describe, open_source
-from app.analysis.tunings.schemas import PowerFromAnalysis, TuningRequest
+from app.analysis.analyses.schemas import ANALYSIS
+from app.analysis.datasets.sources import check_metrics, describe, open_source, refuse_rounds
+from app.analysis.metrics import service as saved_metrics
+from app.analysis.tunings.schemas import PilotRequest, PowerFromAnalysis, TuningRequest
 from app.base.jobs import service as jobs
 from app.base.jobs.driver import Handler, JobContext
 from app.base.jobs.schemas import Job
 from app.base.runtime import Runtime
 from app.base.settings import Settings
+from app.experiments import service as experiments
 from app.experiments.designs import service as designs
 from mixwell.api.design import DesignRequest
 from mixwell.api.power import PowerReply, doubts_about, solve, with_past_data
 from mixwell.api.schema import validate
-from mixwell.api.tuning import check_model, check_pilot, metric_of, tune_model, tune_pilot
+from mixwell.api.tuning import check_model, check_pilot, metric_of, tunable, tune_model, tune_pilot
 from mixwell.api.tuning_schemas import TuningResult
 from mixwell.errors import Conflict, Invalid
 from mixwell.method.estimation.results import Analysis
+from mixwell.method.metric import as_metric
 from mixwell.method.runner import ProgressRange, Runner
 
 KIND = "tuning"
 
 _READING = 0.1
-_ANALYSIS = TypeAdapter(Analysis)
 
 
 def submit(runtime: Runtime, request: TuningRequest) -> Job:
     with runtime.db.read() as conn:
+        if request.pilot is not None:
+            request = request.model_copy(update={"pilot": _pinned(conn, request.pilot)})
         check(conn, runtime.settings, request)
     with runtime.db.write() as conn:
         return jobs.submit(conn, runtime.settings, KIND, request)
+
+
+def _pinned(conn: Connection, pilot: PilotRequest) -> PilotRequest:
+    """The pilot as it stands now: with its metric's definition, and with its experiment's settling time."""
+    metric, changes = pilot.metric, dict[str, Any]()
+    if pilot.experiment is not None:
+        experiment = experiments.get(conn, pilot.experiment)
+        own = {as_metric(one).name: one for one in experiment.metrics}
+        metric = (
+            own.get(metric, metric) if isinstance(metric, str) else metric or next(iter(own.values()), None)
+        )
+        if pilot.settle_seconds is None and experiment.settle_seconds is not None:
+            changes["settle_seconds"] = experiment.settle_seconds
+    if metric is not None:
+        (found,) = saved_metrics.resolve(conn, [metric], "pilot.metric")
+        changes["metric"] = found.name if found == as_metric(found.name) else found
+    return pilot.model_copy(update=changes)
 
 
 def check(conn: Connection, settings: Settings, request: TuningRequest) -> None:
@@ -41,10 +62,13 @@ def check(conn: Connection, settings: Settings, request: TuningRequest) -> None:
     if request.model is not None:
         check_model(request, request.model, settings.max_job_seconds)
     if request.pilot is not None:
+        if request.pilot.experiment is not None:
+            refuse_rounds(experiments.get(conn, request.pilot.experiment))
         pilot = describe(conn, request.pilot)
         if pilot.clusters < 2:
             raise Invalid("The pilot has fewer than two clusters. Log or upload more first.", "pilot")
-        pilot.require_metrics([metric_of(request.pilot.metric, pilot.metrics)], "pilot.metric")
+        metric = tunable(as_metric(request.pilot.metric or metric_of(None, pilot.metrics)))
+        check_metrics(conn, request.pilot, [metric], "pilot.metric")
         check_pilot(request, pilot.arms, pilot.clusters, settings.max_job_seconds)
 
 
@@ -56,7 +80,7 @@ def run_tuning(runtime: Runtime, request: TuningRequest, runner: Runner, folder:
         opened = open_source(
             runtime, request.pilot, ProgressRange(runner, 0, _READING), folder, [named] if named else None
         )
-        metric = metric_of(named, opened.table.metrics)
+        metric = as_metric(named).name if named else metric_of(None, opened.table.metrics)
         result = tune_pilot(
             request, opened.table, metric, ProgressRange(runner, _READING, 1), opened.notices, limit
         )
@@ -86,7 +110,7 @@ def finished_analysis(conn: Connection, job_id: str, field: str) -> tuple[dict[s
     asked, result = job.request.get("analysis", job.request), job.result.get("analysis", job.result)
     if not isinstance(result, dict) or "checks" not in result:
         raise Invalid(f"{field}: the job is a {job.kind}. Name an analysis.", field)
-    return asked, _ANALYSIS.validate_python(result)
+    return asked, ANALYSIS.validate_python(result)
 
 
 def _handle(job: JobContext) -> TuningResult:

@@ -89,6 +89,12 @@ def test_an_experiment_is_a_pilot(api):
     assert (result["metric"], result["plan"]) == ("y", {"clusters": 200, "size_mean": 6, "size_variance": 0})
     assert result["model"]["sigma2"] == pytest.approx(1, abs=0.2)
 
+    ok(api.patch(f"/v1/experiments/{key}", json={"metrics": [{"name": "y", "of": "y", "cap": 0}]}))
+    capped = run_job(api, "/v1/tunings", {"pilot": {"experiment": key}, "resamples": 0})
+    assert capped["model"]["sigma2"] == pytest.approx(0.5 - 0.5 / np.pi, abs=0.1)
+    total = {"experiment": key, "metric": {"name": "units", "per": "cluster"}}
+    refused(api.post("/v1/tunings", json={"pilot": total}), 422, "Randomize per cluster")
+
 
 def test_a_grouped_choice_is_deployed_with_its_groups(sqlite_api):
     model = {"arms": list("abcd"), "beta": [0] * 4, "delta": [[0, 1, 1]] * 4, "variance": 1, "rho_u": 0.2}

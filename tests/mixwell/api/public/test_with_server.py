@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import mixwell
 from app.cli import cli
-from tests.support.api import assign, make_key, ok, run_job, unique
+from tests.support.api import assign, make_key, ok, run_job, unique, wait_for
 
 ARMS = ["control", "low", "high"]
 
@@ -31,6 +31,39 @@ def test_library_command_and_route_give_the_same_analysis(upload, sqlite_api):
     flags = ["--segment", "device", "--level", 0.1, *(f"--share={arm}=1" for arm in ARMS)]
     routed = run_job(sqlite_api, "/v1/analyses", {"dataset_id": dataset, **fields})
     assert mixwell.analyze(path, **fields).to_dict() == command("analyze", path, *flags) == routed
+
+
+def test_library_command_and_route_give_the_same_figures_for_definitions(upload, sqlite_api):
+    path, dataset = upload
+    saved = mixwell.Metric(unique(), of="stalls", over="minutes", covariates=["device"], direction="lower")
+    fields = saved.to_dict()
+    assert sqlite_api.put(f"/v1/metrics/{fields.pop('name')}", json=fields).is_success
+    inline, watched = {"name": "capped", "of": "minutes", "cap": {"quantile": 0.9}}, {"planned_clusters": 900}
+    body = {"dataset_id": dataset, "metrics": [saved.name, inline, "stalls"], "always_valid": watched}
+    job = wait_for(sqlite_api, ok(sqlite_api.post("/v1/analyses", json=body), 202))
+    flags = ["--metric", json.dumps(saved.to_dict()), "--metric", json.dumps(inline), "--metric", "stalls"]
+    local = mixwell.analyze(path, metrics=[saved, inline, "stalls"], always_valid=watched)
+    assert local.to_dict() == command("analyze", path, *flags, "--always-valid", 900) == job["result"]
+
+    sizing = {"metric": saved.name, "effect": 5, "percent": True}
+    routed = ok(sqlite_api.post("/v1/power", json={"analysis_id": job["id"], **sizing}))
+    assert mixwell.power(local, **sizing).to_dict() == routed
+
+
+def test_library_command_and_route_give_the_same_tuning(upload, sqlite_api):
+    path, dataset = upload
+    metric, plan = {"name": "adjusted", "of": "stalls", "covariates": ["past_stalls"]}, {"clusters": 5000}
+    routed = run_job(
+        sqlite_api, "/v1/tunings", {"pilot": {"dataset_id": dataset, "metric": metric}, "plan": plan}
+    )
+    tuning = mixwell.tune(path, metric=metric, plan=plan)
+    assert routed["safe"]["design_id"] == tuning.design.to_dict()["id"]
+    routed["best"]["design_id"] = routed["safe"]["design_id"] = None
+    assert (
+        tuning.to_dict()
+        == command("tune", path, "--metric", json.dumps(metric), "--clusters", 5000)
+        == routed
+    )
 
 
 def test_library_and_route_give_the_same_design_and_power(sqlite_api):
