@@ -62,12 +62,16 @@ def check(conn: Connection, settings: Settings, request: TuningRequest) -> None:
     if request.model is not None:
         check_model(request, request.model, settings.max_job_seconds)
     if request.pilot is not None:
+        if request.pilot.metric is not None:
+            tunable(as_metric(request.pilot.metric))
         if request.pilot.experiment is not None:
             refuse_rounds(experiments.get(conn, request.pilot.experiment))
         pilot = describe(conn, request.pilot)
+        if pilot.queried:  # its names and size are known only once the job has run the query
+            return
         if pilot.clusters < 2:
             raise Invalid("The pilot has fewer than two clusters. Log or upload more first.", "pilot")
-        metric = tunable(as_metric(request.pilot.metric or metric_of(None, pilot.metrics)))
+        metric = request.pilot.metric or metric_of(None, pilot.metrics)
         check_metrics(conn, request.pilot, [metric], "pilot.metric")
         check_pilot(request, pilot.arms, pilot.clusters, settings.max_job_seconds)
 

@@ -148,8 +148,9 @@ class AnalysisReport(Report):
         resized = per_unit and effect.arm in analysis.checks.cluster_size.arms
         if analysis.checks.sample_ratio.passed is False or effect.uneven_missing or resized:
             return "no claim"
-        curved = any(notice.code == "nonlinear" and notice.metric == metric for notice in self._notices)
-        if analysis.mixed and (curved or (per_unit and (effect.estimator == "dm" or effect.fallback))):
+        codes = {notice.code for notice in self._notices if notice.metric in (None, metric)}
+        spilled = "nonlinear" in codes or (per_unit and (effect.estimator == "dm" or effect.fallback))
+        if "unfinished_clusters" in codes or (analysis.mixed and spilled):
             return "may be biased"
         p = _always_valid_p(effect) if self._watched else effect.guarded_p_value
         if p is None or p >= analysis.level / (len(analysis.arms) - 1):

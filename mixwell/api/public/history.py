@@ -65,8 +65,8 @@ class HistoryReport(Report):
     def _summary(self) -> Iterator[Block]:
         points, rows = self._reply["points"], self.to_arrow().to_pylist()
         yield Paragraph(
-            f"{self._reply['experiment']} has {len(points)} past results. They are differences in means, "
-            "which spillover biases where clusters mix the arms."
+            f"Results of {self._reply['experiment']} over time, {len(points)} in all. The effects are "
+            "differences in means, which spillover biases where clusters mix the arms."
         )
         latest = list(dict.fromkeys(row["at"] for row in rows))[-_SHOWN:]
         cells = [
