@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow import csv
 
 import mixwell
 from benchmarks.bench_scale import text_ids
@@ -26,6 +28,20 @@ def run(quick: bool) -> Iterable[Figure]:
     rows = simulate(200_000 if quick else 10_000_000)
     yield from from_parquet(rows)
     yield from from_frame(rows.to_pandas())
+    yield from wide_files(20 if quick else 199)
+
+
+def wide_files(metrics: int) -> Iterable[Figure]:
+    """40 rows of so many metrics, and of ten times as many: nearly the most columns that a file may have."""
+    rng, seconds = np.random.default_rng(1), []
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (metrics, 10 * metrics):
+            values = {f"m{i}": rng.normal(size=40).round(4) for i in range(count)}
+            rows = pa.table({"cluster": np.arange(40) // 2, "arm": ["control", "new"] * 20, **values})
+            csv.write_csv(rows, path := Path(folder) / f"{count}.csv")
+            seconds.append(fastest(partial(mixwell.analyze, path), time.process_time, repeats=2)[0])
+            yield Figure(f"40 rows of {count:,} metrics: CPU seconds", f"{seconds[-1]:.2f}")
+    yield at_most("CPU time for ten times the columns, ratio", seconds[1] / seconds[0], 12)
 
 
 def from_parquet(rows: pa.Table) -> Iterable[Figure]:
@@ -33,7 +49,8 @@ def from_parquet(rows: pa.Table) -> Iterable[Figure]:
         pq.write_table(rows, path := Path(folder) / "rows.parquet")
         ours, _ = fastest(lambda: mixwell.analyze(path), time.process_time)
         bare, _ = fastest(lambda: group_by(path), time.process_time)
-    yield Figure(f"from Parquet, {len(rows):,} shuffled rows: CPU seconds", f"{ours:.2f}; DuckDB {bare:.2f}")
+    yield Figure(f"from Parquet, {len(rows):,} shuffled rows: CPU seconds", f"{ours:.2f}")
+    yield Figure("DuckDB's bare GROUP BY: CPU seconds", f"{bare:.2f}")
     yield at_most("from Parquet: CPU time over that of DuckDB's bare GROUP BY", ours / bare, 2)
 
 
@@ -47,10 +64,9 @@ def from_frame(frame: Any) -> Iterable[Figure]:
     ours, _ = fastest(lambda: mixwell.analyze(frame))
     preparing, prepared = fastest(lambda: with_regressors(frame), repeats=1)
     fitting, wanted = fastest(lambda: fit_peer(prepared), repeats=2)
-    yield Figure(
-        f"from pandas, {len(frame):,} shuffled rows: seconds",
-        f"{ours:.2f}; pyfixest {fitting:.1f}, after {preparing:.1f} for pandas to make its regressors",
-    )
+    yield Figure(f"from pandas, {len(frame):,} shuffled rows: seconds", f"{ours:.2f}")
+    yield Figure("pandas making pyfixest's regressors: seconds", f"{preparing:.1f}")
+    yield Figure("pyfixest's fit: seconds", f"{fitting:.1f}")
     yield at_least("from pandas: times as fast as pyfixest", (preparing + fitting) / ours, 15)
     yield Figure("from pandas: times as fast as pyfixest's fit alone", f"{fitting / ours:.3g}")
     effects = mixwell.analyze(frame, variance="hc1").to_pandas().set_index(["estimator", "arm"]).loc["lm"]
