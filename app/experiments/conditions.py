@@ -7,6 +7,7 @@ import json
 import operator
 import re
 from collections.abc import Callable, Hashable, Mapping
+from datetime import date
 from decimal import Decimal
 from functools import lru_cache
 from numbers import Integral, Real
@@ -154,7 +155,7 @@ def _key(value: Any, depth: int) -> Hashable:
         if isinstance(value, Mapping):
             return frozenset((name, _key(item, depth - 1)) for name, item in value.items())
         return tuple(_key(item, depth - 1) for item in value)
-    return str(value)  # such as a UUID
+    return value.isoformat() if isinstance(value, date) else str(value)  # such as a UUID
 
 
 def _order_test(name: str, operand: object) -> Test:
@@ -166,8 +167,8 @@ def _order_test(name: str, operand: object) -> Test:
     def test(value: Any) -> bool:
         if type(value) is int or type(value) is float:
             return bool(compare(value, bound))
-        if isinstance(value, str) and isinstance(operand, str):
-            return bool(compare(value, operand))
+        if isinstance(value, str | date) and isinstance(operand, str):
+            return bool(compare(value if isinstance(value, str) else value.isoformat(), operand))
         return bool(compare(_number(value), bound))
 
     return test

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import random
+from datetime import date
 from decimal import Decimal
 from pathlib import Path
 from uuid import UUID
@@ -175,6 +176,7 @@ def test_pythons_own_types_match_as_their_json_would():
         "rate": Decimal("0.5"),
         "tags": {"tv"},
     }
+    wanted["joined"], given["joined"] = {"$gte": "2026-01-01", "$lt": "2026-02"}, date(2026, 1, 5)
     assert conditions.compile_condition(wanted)(given)
 
 

@@ -14,11 +14,11 @@ import pytest
 from app.base.db.columns import now
 from app.base.db.engine import Database
 from app.base.settings import Settings
-from app.cli.launch import launch
 from app.experiments import rounds
 from tests.clients.node import CLIENTS
-from tests.support.api import assign, eventually, exported, make_experiment, make_key, ok
+from tests.support.api import assign, eventually, exported, make_experiment, make_key, ok, run_job
 from tests.support.needs import missing
+from tests.support.servers import without_pool
 
 FIRST_RELEASE = "337b3da"
 UNITS = ["video-1", "東京", "42"]
@@ -203,7 +203,13 @@ def test_the_first_releases_clients_still_work(connect, first_release, sqlite_se
             assert arms(call("assign", "s", UNITS)) == [arm] * 3
         assert call("close", 60)
         assert call("stats")["rejected"] == 0
-    assert "qa" not in {row["cluster_id"] for row in exported(api, key)}
+    outcomes = [
+        {"cluster_id": cluster, "unit_id": unit, "metrics": {"stalls": len(cluster + unit)}}
+        for cluster in (*sessions, "qa-before", "qa-stale", "qa")
+        for unit in UNITS
+    ]
+    ok(api.post(f"{path}/outcomes", json={"outcomes": outcomes}))
+    assert run_job(api, "/v1/analyses", {"experiment": key})["clusters"] == len(sessions)
 
 
 @pytest.mark.parametrize("connect", [python, javascript])
@@ -215,7 +221,7 @@ def test_the_first_releases_clients_refuse_an_audience(connect, first_release, s
 
 
 def test_both_go_on_while_the_server_is_dead_and_deliver_when_it_returns(tmp_path):
-    with launch(tmp_path, args=["--workers", "1"], pool=False) as first, first.client() as api:
+    with without_pool(tmp_path) as first, first.client() as api:
         key, api_key = make_experiment(api), make_key(api, "assign")["key"]
         with python(first.url, api_key, key) as py, javascript(first.url, api_key, key) as js:
             first.process.terminate()
@@ -230,8 +236,8 @@ def test_both_go_on_while_the_server_is_dead_and_deliver_when_it_returns(tmp_pat
                         ("control", None)
                     ]
 
-            arguments = ["--workers", "1", "--port", str(urlsplit(first.url).port)]
-            with launch(tmp_path, args=arguments, pool=False) as second, second.client() as again:
+            arguments = ["--port", str(urlsplit(first.url).port)]
+            with without_pool(tmp_path, args=arguments) as second, second.client() as again:
                 assert py("close", 60)
                 assert js("close", 60)
                 logged = {(row["cluster_id"], row["unit_id"]): row["arm"] for row in exported(again, key)}

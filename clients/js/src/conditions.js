@@ -32,8 +32,9 @@ function clause(name, operand) {
   const [test, path] = [valueTest(operand), name.split(".")];
   // A dotted name is a path, unless an attribute has that very name.
   return (attributes) => {
-    const value = own(attributes, name);
-    return test((value === undefined ? path.reduce(own, attributes) : value) ?? null);
+    const named = own(attributes, name);
+    const value = named === undefined ? path.reduce(own, attributes) : named;
+    return test(value instanceof Date ? value.toJSON() : (value ?? null));
   };
 }
 

@@ -218,6 +218,13 @@ test("a server that is down does not keep the process from ending", async (t) =>
   assert.match(stderr, /2 exposures unsent/);
 });
 
+test("attributes match as their JSON would", async (t) => {
+  const audience = { joined: { $gte: "2026-01-01", $lt: "2026-02" }, device: "tv", id: "9007199254740993" };
+  const client = await (await stub(t, { ...everyone, recipe: 2, audience })).connect();
+  const attributes = { joined: new Date(Date.UTC(2026, 0, 5)), device: undefined, id: 2n ** 53n + 1n };
+  assert.equal(client.assignOne("c", "u", { segments: { device: "tv" }, attributes }).reason, "assigned");
+});
+
 test("an unknown option is reported once, and costs no arm", async (t) => {
   const errors = [];
   const client = await (await stub(t)).connect({ onError: (error) => errors.push(error.message) });

@@ -43,20 +43,20 @@ def test_each_change_is_a_revision_that_applies_before_the_reply(api):
     refused(ramp(api, key, 0.5), 409, "final")
 
 
-def test_a_repeated_step_makes_no_revision(api):
-    key = make_experiment(api)
-    assert ok(api.post(f"/v1/experiments/{key}/start"))["revision"] == 1
+def test_a_repeated_step_makes_no_revision(sqlite_api):
+    key = make_experiment(sqlite_api)
+    assert ok(sqlite_api.post(f"/v1/experiments/{key}/start"))["revision"] == 1
 
 
-def test_a_ramp_moves_no_enrolled_unit_and_brings_back_the_same_clusters(api):
-    key = make_experiment(api, traffic=0.2)
-    first = enrolled(api, key)
-    ok(ramp(api, key, 1))
-    everyone = enrolled(api, key)
-    ok(ramp(api, key, 0.2))
+def test_a_ramp_moves_no_enrolled_unit_and_brings_back_the_same_clusters(sqlite_api):
+    key = make_experiment(sqlite_api, traffic=0.2)
+    first = enrolled(sqlite_api, key)
+    ok(ramp(sqlite_api, key, 1))
+    everyone = enrolled(sqlite_api, key)
+    ok(ramp(sqlite_api, key, 0.2))
     assert 0 < len(first) < len(everyone) == 2000
     assert first.items() <= everyone.items()
-    assert enrolled(api, key) == first
+    assert enrolled(sqlite_api, key) == first
 
 
 def test_experiments_in_a_layer_share_no_cluster_and_keep_what_they_held(api):
@@ -89,31 +89,31 @@ def test_ten_tenths_fill_a_layer_when_asked_for_at_once(api):
     assert [start for start, _ in slices] + [SCALE] == [0] + [end for _, end in slices]
 
 
-def test_experiments_without_a_layer_get_salts_of_their_own(api):
-    snapshots = [snapshot(api, make_experiment(api)) for _ in range(2)]
+def test_experiments_without_a_layer_get_salts_of_their_own(sqlite_api):
+    snapshots = [snapshot(sqlite_api, make_experiment(sqlite_api)) for _ in range(2)]
     salts = {found[name] for found in snapshots for name in ("salt", "layer_salt")}
     assert len(salts) == 4
     assert all(len(salt) == 32 and set(salt) <= set("0123456789abcdef") for salt in salts)
 
 
-def test_a_new_design_is_refused_and_points_to_a_new_experiment(api):
-    key, other = make_experiment(api), make_design(api, arms=ARMS, rho_t=0.9)["id"]
-    refused(api.patch(f"/v1/experiments/{key}", json={"design_id": other}), 409, "new experiment")
+def test_a_new_design_is_refused_and_points_to_a_new_experiment(sqlite_api):
+    key, other = make_experiment(sqlite_api), make_design(sqlite_api, arms=ARMS, rho_t=0.9)["id"]
+    refused(sqlite_api.patch(f"/v1/experiments/{key}", json={"design_id": other}), 409, "new experiment")
 
 
-def test_the_snapshot_has_an_etag(api):
-    key = make_experiment(api)
-    held = {"If-None-Match": "W/" + api.get(f"/v1/experiments/{key}/snapshot").headers["etag"]}
-    assert api.get(f"/v1/experiments/{key}/snapshot", headers=held).status_code == 304
-    ok(ramp(api, key, 0.5))
-    assert api.get(f"/v1/experiments/{key}/snapshot", headers=held).status_code == 200
+def test_the_snapshot_has_an_etag(sqlite_api):
+    key = make_experiment(sqlite_api)
+    held = {"If-None-Match": "W/" + sqlite_api.get(f"/v1/experiments/{key}/snapshot").headers["etag"]}
+    assert sqlite_api.get(f"/v1/experiments/{key}/snapshot", headers=held).status_code == 304
+    ok(ramp(sqlite_api, key, 0.5))
+    assert sqlite_api.get(f"/v1/experiments/{key}/snapshot", headers=held).status_code == 200
 
 
-def test_descriptions_hold_no_salt(api):
-    key = make_experiment(api)
+def test_descriptions_hold_no_salt(sqlite_api):
+    key = make_experiment(sqlite_api)
     for path in ("/v1/experiments", f"/v1/experiments/{key}"):
-        assert key in api.get(path).text
-        assert snapshot(api, key)["salt"] not in api.get(path).text
+        assert key in sqlite_api.get(path).text
+        assert snapshot(sqlite_api, key)["salt"] not in sqlite_api.get(path).text
 
 
 @pytest.mark.parametrize(

@@ -40,21 +40,21 @@ def test_arms_and_probabilities_follow_the_recipe_and_are_logged(api, units):
     }
 
 
-def test_many_clusters_agree_with_one_at_a_time(api):
-    key = make_experiment(api, traffic=0.5)
+def test_many_clusters_agree_with_one_at_a_time(sqlite_api):
+    key = make_experiment(sqlite_api, traffic=0.5)
     clusters = [{"cluster_id": str(n), "unit_ids": ["a", "b"]} for n in range(40)]
-    reply = ok(api.post(f"/v1/experiments/{key}/assign-many", json={"clusters": clusters}))
+    reply = ok(sqlite_api.post(f"/v1/experiments/{key}/assign-many", json={"clusters": clusters}))
     assert reply["logged"]
-    assert len(exported(api, key)) == 2 * sum(cluster["enrolled"] for cluster in reply["clusters"])
+    assert len(exported(sqlite_api, key)) == 2 * sum(cluster["enrolled"] for cluster in reply["clusters"])
     for cluster in reply["clusters"]:
-        alone = assign(api, key, cluster["cluster_id"], ["a", "b"], log=False)
+        alone = assign(sqlite_api, key, cluster["cluster_id"], ["a", "b"], log=False)
         assert (alone["enrolled"], alone["assignments"]) == (cluster["enrolled"], cluster["assignments"])
 
 
-def test_a_look_up_is_not_logged(api):
-    key = make_experiment(api)
-    assert not assign(api, key, "s", ["v"], log=False)["logged"]
-    assert exported(api, key) == []
+def test_a_look_up_is_not_logged(sqlite_api):
+    key = make_experiment(sqlite_api)
+    assert not assign(sqlite_api, key, "s", ["v"], log=False)["logged"]
+    assert exported(sqlite_api, key) == []
 
 
 def test_integer_ids_mean_their_digits(api):
@@ -77,11 +77,15 @@ def test_ids_are_opaque(api):
 @pytest.mark.parametrize(
     "bad", ["", None, False, 42.5, "\ud800", "a\0b", "x" * 257, "東" * 86, ["a"]], ids=ascii
 )
-def test_bad_ids_are_refused_by_name(api, bad):
-    path = f"/v1/experiments/{make_experiment(api)}/assign"
-    refused(api.post(path, content=json.dumps({"cluster_id": bad, "unit_ids": ["v"]})), 422, "cluster_id")
+def test_bad_ids_are_refused_by_name(sqlite_api, bad):
+    path = f"/v1/experiments/{make_experiment(sqlite_api)}/assign"
     refused(
-        api.post(path, content=json.dumps({"cluster_id": "s", "unit_ids": ["v", bad]})), 422, "unit_ids[1]"
+        sqlite_api.post(path, content=json.dumps({"cluster_id": bad, "unit_ids": ["v"]})), 422, "cluster_id"
+    )
+    refused(
+        sqlite_api.post(path, content=json.dumps({"cluster_id": "s", "unit_ids": ["v", bad]})),
+        422,
+        "unit_ids[1]",
     )
 
 
@@ -110,17 +114,21 @@ def test_a_segments_first_value_stands(api):
     ] * 2
 
 
-def test_too_many_units_are_refused(api):
-    key = make_experiment(api)
+def test_too_many_units_are_refused(sqlite_api):
+    key = make_experiment(sqlite_api)
     cluster = {"cluster_id": "s", "unit_ids": list(range(10_001))}
-    refused(api.post(f"/v1/experiments/{key}/assign", json=cluster), 413, "10,000")
+    refused(sqlite_api.post(f"/v1/experiments/{key}/assign", json=cluster), 413, "10,000")
     halves = [{"cluster_id": name, "unit_ids": list(range(5_001))} for name in "ab"]
-    refused(api.post(f"/v1/experiments/{key}/assign-many", json={"clusters": halves}), 413, "10,000")
-    assert exported(api, key) == []
+    refused(sqlite_api.post(f"/v1/experiments/{key}/assign-many", json={"clusters": halves}), 413, "10,000")
+    assert exported(sqlite_api, key) == []
 
 
-def test_an_unknown_experiment(api):
-    refused(api.post("/v1/experiments/nope/assign", json={"cluster_id": "s", "unit_ids": ["v"]}), 404, "nope")
+def test_an_unknown_experiment(sqlite_api):
+    refused(
+        sqlite_api.post("/v1/experiments/nope/assign", json={"cluster_id": "s", "unit_ids": ["v"]}),
+        404,
+        "nope",
+    )
 
 
 def test_a_reply_that_configurations_would_make_huge_is_refused(sqlite_api):
@@ -187,13 +195,13 @@ def test_an_audience_enrols_and_logs_only_its_own_and_ships_by_condition(api):
     assert served(device="tv") == ("control", "stopped")
 
 
-def test_an_override_holds_in_a_draft_and_while_running_and_is_not_logged(api):
-    key = make_experiment(api, start=False, configs={"high": {"kbps": 8000}})
-    ok(api.put(f"/v1/experiments/{key}/overrides", json={"clusters": {"qa": "high"}}))
+def test_an_override_holds_in_a_draft_and_while_running_and_is_not_logged(sqlite_api):
+    key = make_experiment(sqlite_api, start=False, configs={"high": {"kbps": 8000}})
+    ok(sqlite_api.put(f"/v1/experiments/{key}/overrides", json={"clusters": {"qa": "high"}}))
     forced = {"unit_id": "v", "arm": "high", "probability": None, "config": {"kbps": 8000}}
     for step in ("start", "pause"):
-        reply = assign(api, key, "qa", ["v"])
+        reply = assign(sqlite_api, key, "qa", ["v"])
         assert (reply["assignments"], reply["reason"], reply["logged"]) == ([forced], "override", False)
-        ok(api.post(f"/v1/experiments/{key}/{step}"))
-    assert assign(api, key, "qa", ["v"])["reason"] == "paused"
-    assert exported(api, key) == []
+        ok(sqlite_api.post(f"/v1/experiments/{key}/{step}"))
+    assert assign(sqlite_api, key, "qa", ["v"])["reason"] == "paused"
+    assert exported(sqlite_api, key) == []
