@@ -1,6 +1,6 @@
 """Simulated traffic for adaptive studies. Effects are in units of the least gain, and higher is better."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 
@@ -9,6 +9,7 @@ import numpy as np
 from mixwell.method.arrays import Floats, Ints
 from mixwell.method.decision.adaptive.simulate import draw_sizes, spread_units
 from mixwell.method.estimation.cells import Cells, Measure
+from mixwell.method.limits import MAX_ARMS
 from mixwell.method.tuning.plan import Sizes
 
 GAIN = 0.1  # the least gain worth finding, in standard deviations of a unit's outcome
@@ -85,3 +86,20 @@ def _noise(cluster: Ints, n: Ints, part: float, rng: np.random.Generator) -> Flo
     """Each cell's total of gamma noise with a mean of 0, and `part` of each variance component."""
     shared = (rng.gamma(2, size=cluster[-1] + 1) - 2) * np.sqrt(part * TAU2 / 2)
     return np.asarray(n * shared[cluster] + (rng.gamma(0.4 * n) - 0.4 * n) * np.sqrt(part * SIGMA2 / 0.4))
+
+
+def arms_of_units(chosen: Ints, cluster: Ints, arms: int, rng: np.random.Generator) -> Ints:
+    """Each unit's arm, from its cluster's, which is -1 where units are randomized."""
+    return np.where(chosen[cluster] < 0, rng.integers(arms, size=len(cluster)), chosen[cluster])
+
+
+def cells_of_units(cluster: Ints, arm: Ints, outcomes: Mapping[str, Floats]) -> Cells:
+    """As the builder makes them, at a part of its cost for a few hundred clusters. NaN is missing."""
+    keys, cell = np.unique(cluster * MAX_ARMS + arm, return_inverse=True)
+    metrics = {}
+    for name, values in outcomes.items():
+        y = np.nan_to_num(values)
+        n, total = np.bincount(cell, np.isfinite(values)).astype(np.int64), np.bincount(cell, y).astype(float)
+        m2 = np.maximum(np.bincount(cell, y * y) - total**2 / np.maximum(n, 1), 0)
+        metrics[name] = Measure(0.0, n, total, m2)
+    return Cells(keys // MAX_ARMS, keys % MAX_ARMS, np.bincount(cell), metrics)

@@ -94,6 +94,7 @@ def shared_servers(tmp_path_factory):
     def get(backend, request):
         if backend not in servers:
             env = {"MIXWELL_WEBHOOK_NETWORKS": "127.0.0.0/8", "MIXWELL_RESULTS_REFRESH_SECONDS": "0"}
+            env["MIXWELL_ROUND_NOTICE_SECONDS"] = "0"
             if backend == "postgresql":
                 env["MIXWELL_DATABASE_URL"] = request.getfixturevalue("postgres").create_database()
             started = launch(tmp_path_factory.mktemp(backend), env=env, args=["--workers", "2"])

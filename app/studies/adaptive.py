@@ -36,6 +36,8 @@ from mixwell.method.decision.adaptive import policy
 from mixwell.method.decision.adaptive.evidence import Evidence, pool_rounds
 from mixwell.method.decision.adaptive.sums import RoundLayout, sum_table
 from mixwell.method.design.library import to_cuts
+from mixwell.method.estimation.notices import mismatch_notices
+from mixwell.method.metric import Metric
 from mixwell.method.notice import Notice
 from mixwell.method.runner import ProgressRange
 
@@ -166,12 +168,11 @@ def _read(job: JobContext, state: StudyState) -> _Reading:
     rule, runtime, runner = state.rule, job.runtime, job.runner
     assert state.record.adaptive is not None
     source = phases.settled(state.source, rule.settle_seconds)
-    data = open_source(runtime, source, ProgressRange(runner, 0, 0.5), job.folder, rule.goal.metrics)
+    data = open_source(runtime, source, ProgressRange(runner, 0, 0.5), job.folder, rule.definitions)
     everyone = data
     if rule.settle_seconds:
-        everyone = open_source(
-            runtime, state.source, ProgressRange(runner, 0.5, 0.7), job.folder, [rule.metric]
-        )
+        units = [Metric("units", per="cluster")]
+        everyone = open_source(runtime, state.source, ProgressRange(runner, 0.5, 0.7), job.folder, units)
     # After the log, so that every cluster's round is among them.
     (shares,) = runner.map(partial(_shares_so_far, runtime.db), [state.key], until=0.7)
     layout = RoundLayout(shares.shape[1], len(shares), state.record.adaptive.screened)
@@ -181,7 +182,7 @@ def _read(job: JobContext, state: StudyState) -> _Reading:
     )
     enrolled = counted.clusters.sum(axis=1)
     enrolled[0] += counted.screened
-    notices = [*data.notices, *standings.mismatch_notices(data.mismatches)]
+    notices = [*data.notices, *mismatch_notices(data.mismatches)]
     evidence = pool_rounds(sums, shares, centres)
     return _Reading(evidence, sums.clusters.sum(axis=0).tolist(), enrolled.tolist(), notices)
 

@@ -1,15 +1,13 @@
 """Opening and closing a phase, on live traffic or on an upload, and keeping its clusters fresh."""
 
 from collections.abc import Iterator, Sequence
-from datetime import timedelta
 from pathlib import Path
 
 from sqlalchemy import Connection
 
 from app.analysis.datasets import service as datasets
 from app.analysis.datasets.service import Dataset
-from app.analysis.datasets.sources import Source, describe, open_source
-from app.base.db.columns import now
+from app.analysis.datasets.sources import Source, check_metrics, describe, open_source, outline
 from app.base.roles import Principal
 from app.base.runtime import Runtime
 from app.base.webhooks.service import emit
@@ -17,7 +15,7 @@ from app.experiments import service as experiments
 from app.experiments.schemas import ServeWhere
 from app.studies import store
 from app.studies.replies import Decision
-from app.studies.schemas import PhaseName
+from app.studies.schemas import PhaseName, StudyRule
 from app.studies.store import TITLES, StudyState
 from mixwell.data.files.names import listed
 from mixwell.data.loaded import shared_clusters
@@ -42,7 +40,8 @@ def count_settled(conn: Connection, state: StudyState, name: PhaseName) -> int:
 
 
 def settled(source: Source, seconds: float | None) -> Source:
-    return source.model_copy(update={"until": now() - timedelta(seconds=seconds)}) if seconds else source
+    """An upload keeps no times, and is taken as complete."""
+    return source if source.dataset_id else source.model_copy(update={"settle_seconds": seconds})
 
 
 def close(
@@ -116,15 +115,19 @@ def open_upload(
             "dataset_id",
         )
     if name != "pilot" and (rule := state.record.rule):
-        names = describe(conn, Source(dataset_id=dataset_id))
-        names.require_metrics(rule.goal.metrics, "dataset_id")
-        if rule.segment is not None:
-            names.require_segment(rule.segment)
+        require_rule(conn, Source(dataset_id=dataset_id), rule, "dataset_id")
     close(conn, state)
     phase = state.record.phases[name]
     phase.source, phase.clusters = Source(dataset_id=dataset_id), dataset.clusters
     phase.notices = [] if name == "pilot" else list(_upload_notices(conn, state, dataset, planned))
     return f"on the dataset {dataset_id}, of {dataset.clusters:,} clusters"
+
+
+def require_rule(conn: Connection, source: Source, rule: StudyRule, field: str = "metric") -> None:
+    """Refuse data that lack something which the rule names."""
+    check_metrics(conn, source, rule.definitions, field)
+    if rule.segment is not None:
+        outline(conn, source).require_segment(rule.segment)
 
 
 def _upload_notices(conn: Connection, state: StudyState, dataset: Dataset, planned: int) -> Iterator[Notice]:

@@ -7,7 +7,7 @@ from app.base.periodic import Periodic
 from app.base.runtime import Runtime
 from app.base.web.route import Caller, UseRuntime, allow, api_router
 from app.experiments.schemas import ExperimentPaging
-from app.studies import adaptive, service, view
+from app.studies import adaptive, service, staged, view
 from app.studies.replies import RecordedStep, Study, StudySummary, ValidationPlan
 from app.studies.schemas import (
     DecideRequest,
@@ -68,13 +68,13 @@ def delete_study(key: str, runtime: UseRuntime) -> None:
 @router.post("/studies/{key}/start", openapi_extra=allow("analyst"))
 def start_study(key: str, runtime: UseRuntime, caller: Caller) -> Study:
     """Starts an adaptive study, which then moves on by itself; or resumes it after a pause."""
-    return service.start(runtime, caller, key)
+    return adaptive.start(runtime, caller, key)
 
 
 @router.post("/studies/{key}/advance", status_code=202, openapi_extra=allow("analyst"))
 def advance_study(key: str, runtime: UseRuntime, caller: Caller) -> Study:
     """Takes at once any step of an adaptive study that is due, in the job `job_id`."""
-    return service.advance(runtime, caller, key)
+    return adaptive.advance(runtime, caller, key)
 
 
 @router.get("/studies/{key}/steps", openapi_extra=allow("analyst"))
@@ -86,13 +86,13 @@ def get_study_steps(key: str, runtime: UseRuntime) -> list[RecordedStep]:
 @router.post("/studies/{key}/pilot", openapi_extra=allow("analyst"))
 def start_pilot(key: str, runtime: UseRuntime, caller: Caller, body: PhaseRequest | None = None) -> Study:
     """Starts the pilot on live traffic, or takes an upload as the pilot."""
-    return service.start_pilot(runtime, caller, key, body or PhaseRequest())
+    return staged.start_pilot(runtime, caller, key, body or PhaseRequest())
 
 
 @router.post("/studies/{key}/tune", status_code=202, openapi_extra=allow("analyst"))
 def tune_study(key: str, runtime: UseRuntime, caller: Caller, body: TuneRequest | None = None) -> Study:
     """Tunes on the pilot so far, in the job `job_id`. It can be repeated until the main run starts."""
-    return service.tune(runtime, caller, key, body or TuneRequest())
+    return staged.tune(runtime, caller, key, body or TuneRequest())
 
 
 @router.put("/studies/{key}/rule", openapi_extra=allow("analyst"))
@@ -104,13 +104,13 @@ def set_rule(key: str, body: RuleRequest, runtime: UseRuntime, caller: Caller) -
 @router.post("/studies/{key}/main", openapi_extra=allow("analyst"))
 def start_main_run(key: str, runtime: UseRuntime, caller: Caller, body: MainRequest | None = None) -> Study:
     """Fixes the rule, ends the pilot, and starts the main run on fresh clusters."""
-    return service.start_main(runtime, caller, key, body or MainRequest())
+    return staged.start_main(runtime, caller, key, body or MainRequest())
 
 
 @router.post("/studies/{key}/decide", status_code=202, openapi_extra=allow("analyst"))
 def decide_study(key: str, runtime: UseRuntime, caller: Caller, body: DecideRequest | None = None) -> Study:
     """Decides the main run or the validation, once, on its planned clusters, in the job `job_id`."""
-    return service.decide(runtime, caller, key, body or DecideRequest())
+    return staged.decide(runtime, caller, key, body or DecideRequest())
 
 
 @router.post("/studies/{key}/validation-plan", openapi_extra=allow("analyst"))
@@ -118,7 +118,7 @@ def plan_validation(
     key: str, runtime: UseRuntime, body: ValidationPlanRequest | None = None
 ) -> ValidationPlan:
     """The arms, size and design that a validation would have. The study does not change."""
-    return service.plan_validation(runtime, key, body or ValidationPlanRequest())
+    return staged.plan_validation(runtime, key, body or ValidationPlanRequest())
 
 
 @router.post("/studies/{key}/validation", openapi_extra=allow("analyst"))
@@ -126,7 +126,7 @@ def start_validation(
     key: str, runtime: UseRuntime, caller: Caller, body: ValidationRequest | None = None
 ) -> Study:
     """Tries the finalists against control, cluster-uniform, on fresh clusters, at a size set by power."""
-    return service.start_validation(runtime, caller, key, body or ValidationRequest())
+    return staged.start_validation(runtime, caller, key, body or ValidationRequest())
 
 
 @router.post("/studies/{key}/ship", openapi_extra=allow("analyst"))

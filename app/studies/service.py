@@ -1,4 +1,4 @@
-"""What every study does: it is made, given a rule, and ended. Front ends take all steps from this module."""
+"""What every study does: it is made, given a rule, and ended."""
 
 from sqlalchemy import Connection
 
@@ -14,19 +14,8 @@ from app.experiments import service as experiments
 from app.experiments.designs import service as designs
 from app.experiments.schemas import MAX_SERVE_WHERE, ExperimentChange, ExperimentDetails, ServeWhere
 from app.studies import adaptive, order, phases, store
-from app.studies.adaptive import advance, start
 from app.studies.replies import Decision, Study
 from app.studies.schemas import RuleRequest, ShipRequest, StoredPlanRequest, StudyRequest, StudyRule
-from app.studies.staged import (
-    DECISION,
-    TUNING,
-    decide,
-    plan_validation,
-    start_main,
-    start_pilot,
-    start_validation,
-    tune,
-)
 from app.studies.store import TITLES, PhaseRecord, StudyRecord, StudyState
 from app.studies.view import read
 from app.studies.wording import describe_rule
@@ -34,26 +23,6 @@ from mixwell.api.design import DesignRequest, number_groups
 from mixwell.api.plan import StudyPlan, plan_study
 from mixwell.data.files.names import listed, quote_value
 from mixwell.errors import Conflict, Invalid, Option, Remedy
-
-__all__ = [
-    "DECISION",
-    "TUNING",
-    "advance",
-    "archive",
-    "create",
-    "decide",
-    "delete",
-    "plan",
-    "plan_validation",
-    "set_rule",
-    "ship",
-    "start",
-    "start_main",
-    "start_pilot",
-    "start_validation",
-    "stop",
-    "tune",
-]
 
 
 def plan(runtime: Runtime, request: StoredPlanRequest) -> StudyPlan:

@@ -8,6 +8,7 @@ from sqlalchemy import Connection
 from app.analysis.analyses import service as analyses
 from app.analysis.analyses.schemas import AnalysisRequest
 from app.analysis.datasets.sources import outline
+from app.analysis.metrics import service as metrics
 from app.analysis.tunings import service as tunings
 from app.analysis.tunings.schemas import TuningRequest
 from app.base.roles import Principal
@@ -31,6 +32,7 @@ from mixwell.api.schema import validate
 from mixwell.data.files.names import listed
 from mixwell.errors import Conflict, Invalid, Option, Remedy
 from mixwell.method.decision.validation import needs
+from mixwell.method.metric import Metric
 
 TUNING, DECISION = "study_tuning", "study_decision"
 
@@ -195,7 +197,8 @@ def _check_phase(runtime: Runtime, key: str, step: Step, request: PhaseRequest) 
 
 
 def _tuning_request(conn: Connection, state: StudyState, request: TuneRequest) -> TuningRequest:
-    study, rule, pilot = state.record.request, state.record.rule, state.source
+    study, rule = state.record.request, state.record.rule
+    pilot = phases.settled(state.source, rule.settle_seconds if rule else None)
     asked = request.model_dump(exclude_unset=True, exclude_none=True, exclude={"metric"})
     fields: dict[str, Any] = {"estimators": ["dm", "lm"], "groups": study.groups, "seed": study.seed, **asked}
     if weights := request.weights or study.weights:
@@ -208,23 +211,31 @@ def _tuning_request(conn: Connection, state: StudyState, request: TuneRequest) -
         fields["weights"] = [weights[study.arms.index(arm)] for arm in outline(conn, pilot).arms]
     if rule is not None:
         fields["plan"] = {"clusters": rule.clusters, **asked.get("plan", {})}
-    metric = request.metric or (rule.metric_name if rule else None)
     return validate(
-        TuningRequest, {**fields, "pilot": {**pilot.model_dump(exclude_none=True), "metric": metric}}
+        TuningRequest,
+        {
+            **fields,
+            "pilot": {**pilot.model_dump(exclude_none=True), "metric": _tuned_metric(conn, state, request)},
+        },
     )
 
 
+def _tuned_metric(conn: Connection, state: StudyState, request: TuneRequest) -> Metric | None:
+    """A name that the rule has means the rule's definition."""
+    ruled = state.record.rule.definitions if state.record.rule else []
+    if request.metric is None:
+        return ruled[0] if ruled else None
+    named = [metric for metric in ruled if metric.name == request.metric]
+    return (named or metrics.resolve(conn, [request.metric], "metric"))[0]
+
+
 def _analysis_request(state: StudyState) -> AnalysisRequest:
-    record, source = state.record, state.source
-    assert record.rule is not None
-    fields: dict[str, Any] = source.model_dump(exclude_none=True)
-    if source.dataset_id is None:
-        fields["until"] = phases.settled(source, record.rule.settle_seconds).until
+    record, rule = state.record, state.rule
+    fields: dict[str, Any] = phases.settled(state.source, rule.settle_seconds).model_dump(exclude_none=True)
+    if state.source.dataset_id is None:
         fields["first"] = state.planned(state.phase)
     else:
         fields["design_id"] = record.phases[state.phase].design_id
     if state.phase == "main":
         fields["slopes"] = record.slopes
-    return AnalysisRequest(
-        **fields, metrics=list(record.rule.goal.metrics), level=record.rule.level, segment=record.rule.segment
-    )
+    return AnalysisRequest(**fields, metrics=list(rule.definitions), level=rule.level, segment=rule.segment)

@@ -181,11 +181,3 @@ def _check_notices(state: StudyState, step: Step) -> Iterator[Notice]:
         if fault in CHECKS:
             arm = state.record.request.arms[index + 1]
             yield Notice(fault, f"{arm!r} {CHECKS[fault]}", arm=arm)
-
-
-def mismatch_notices(mismatches: int) -> list[Notice]:
-    message = (
-        f"{mismatches:,} units were served another arm than the one that they count under. Check that each "
-        "exposure has the revision and the started_at that assigned it."
-    )
-    return [Notice("served_another_arm", message)] if mismatches else []

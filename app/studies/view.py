@@ -6,7 +6,6 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, select
 
-from app.analysis.datasets.sources import outline
 from app.analysis.guardrails.alerts import alerts_of
 from app.base.db.columns import now
 from app.base.db.paging import Page, Paging, page
@@ -265,12 +264,8 @@ def _recommended(state: StudyState) -> Step | None:
 
 def lacking(conn: Connection, state: StudyState) -> Invalid | None:
     """What the rule names that the phase's data do not have."""
-    rule = state.rule
     try:
-        names = outline(conn, state.source)
-        names.require_metrics(rule.goal.metrics)
-        if rule.segment is not None:
-            names.require_segment(rule.segment)
+        phases.require_rule(conn, state.source, state.rule)
     except Invalid as error:
         return error
     except NotFound:  # an uploaded pilot can be deleted

@@ -5,7 +5,15 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from mixwell.api.power import DEFAULT_POWER, Level, PowerRequest, effect_unit, trial_of, with_past_data
+from mixwell.api.power import (
+    DEFAULT_POWER,
+    Level,
+    PowerRequest,
+    doubts_about,
+    effect_unit,
+    trial_of,
+    with_past_data,
+)
 from mixwell.api.schema import Fraction, Number, Reply, Request, example
 from mixwell.api.tuning import metric_of
 from mixwell.api.tuning_schemas import PlanRequest, Spread
@@ -13,6 +21,7 @@ from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.decision.forecast import forecast_adaptive, staged_sizes
 from mixwell.method.estimation.results import Analysis
 from mixwell.method.limits import MAX_ARMS
+from mixwell.method.notice import Notice
 
 _DAY = 86_400
 _WORTHWHILE = 0.85  # an adaptive study is advised below this part of the plain test's traffic
@@ -68,6 +77,7 @@ class StudyPlan(Reply):
     plain: Forecast
     recommended: Literal["adaptive", "plain"]
     advice: str
+    notices: list[Notice] = Field(default=[], description="Doubts about the past data.")
 
 
 def plan_study(
@@ -130,4 +140,7 @@ def plan_study(
             f"{part:.0%} of that, and at most {adaptive.most_clusters / size:.0%}."
         )
     recommended = "adaptive" if part < _WORTHWHILE else "plain"
-    return StudyPlan(adaptive=adaptive, staged=staged, plain=plain, recommended=recommended, advice=advice)
+    notices = [] if past is None else doubts_about(past, metric)
+    return StudyPlan(
+        adaptive=adaptive, staged=staged, plain=plain, recommended=recommended, advice=advice, notices=notices
+    )

@@ -32,6 +32,14 @@ PLAYERS = {
     "eager": Player(appetite=1.78, stalling=0.88, quality=1.01),
     "greedy": Player(appetite=1.82, stalling=0.92, quality=1.02),
 }
+# The adaptive demo chooses among these too.
+MORE_PLAYERS = {
+    "cautious": Player(appetite=0.8, stalling=1.09, quality=0.99),
+    "steady": Player(appetite=1.0, stalling=1.02, quality=1.0),
+    "bursty": Player(appetite=1.3, stalling=1.0, quality=1.01),
+    "sharp": Player(appetite=1.1, stalling=1.12, quality=1.06),
+    "legacy": Player(appetite=0.95, stalling=1.2, quality=0.98),
+}
 ARMS = tuple(PLAYERS)
 HIGH_DATA = ("eager", "greedy")
 
@@ -87,9 +95,9 @@ class Sessions:
         }
 
 
-def rollout_means() -> dict[str, dict[str, float]]:
+def rollout_means(players: Mapping[str, Player] = PLAYERS) -> dict[str, dict[str, float]]:
     """The truth: each metric's mean if every video had one player, whose appetite is then the load."""
     return {
-        "stalls": {arm: _STALLS * p.stalling * p.appetite**LOAD_POWER for arm, p in PLAYERS.items()},
-        "bitrate": {arm: _BITRATE * p.quality for arm, p in PLAYERS.items()},
+        "stalls": {arm: _STALLS * p.stalling * p.appetite**LOAD_POWER for arm, p in players.items()},
+        "bitrate": {arm: _BITRATE * p.quality for arm, p in players.items()},
     }

@@ -24,7 +24,7 @@ from app.dashboard.templating import address, link
 from app.dashboard.trade_off import TradeOff
 from app.dashboard.views.suggestions import suggestions_page
 from app.dashboard.visit import Visit
-from app.studies import service as studies
+from app.studies import staged
 from mixwell.api.tuning_schemas import TuningResult
 from mixwell.errors import NotFound
 from mixwell.method.estimation.results import Analysis
@@ -39,10 +39,10 @@ def job_page(id: str, visit: UseVisit) -> Response:
     with visit.runtime.db.read() as conn:
         job = visit.see(service.get(conn, id))
         source = _source(conn, job)
-    if job.result is not None and job.kind in (tunings.KIND, studies.TUNING):
+    if job.result is not None and job.kind in (tunings.KIND, staged.TUNING):
         trade_off = TradeOff(TuningResult.model_validate(job.result), visit.terms)
         return visit.page("tuning.html", trade_off.sheets, job=job, source=source, trade_off=trade_off)
-    if job.result is not None and job.kind in (analyses.KIND, studies.DECISION):
+    if job.result is not None and job.kind in (analyses.KIND, staged.DECISION):
         analysis = ANALYSIS.validate_python(job.result.get("analysis", job.result))
         if analysis.metrics:
             return _analysis_page(visit, job, source, analysis)
@@ -65,7 +65,7 @@ def act_on_job(id: str, visit: UseVisit) -> Response:
 
 
 def _analysis_page(visit: Visit, job: Job, source: Link | None, analysis: Analysis) -> Response:
-    asked = list(analysis.metrics) if job.request.get("metrics") or job.kind == studies.DECISION else []
+    asked = list(analysis.metrics) if job.request.get("metrics") or job.kind == staged.DECISION else []
     card = Scorecard(analysis, visit.terms, asked, always_valid=bool(job.request.get("always_valid")))
     findings = Findings.of(card, visit.query)
     shown = {"card": card, "standing": standing.of_analysis(card), "findings": findings}

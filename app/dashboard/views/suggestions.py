@@ -24,7 +24,7 @@ from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.templating import address
 from app.dashboard.views.metrics import metric_names
 from app.dashboard.visit import Visit
-from app.studies import service as studies
+from app.studies import staged
 from mixwell.api.schema import validate
 from mixwell.errors import Invalid
 
@@ -37,7 +37,7 @@ _PREDICTED = {"predicted": "Predicted effect", "low": "From", "high": "To"}
 @router.get("/new/suggestion", openapi_extra=allow("analyst"))
 def new_suggestion_page(visit: UseVisit) -> Response:
     with visit.runtime.db.read() as conn:
-        kinds = (analyses.KIND, studies.DECISION)
+        kinds = (analyses.KIND, staged.DECISION)
         done = [job for kind in kinds for job in jobs.list_jobs(conn, _OFFERED, kind=kind).items]
         metrics = metric_names(conn)
     offered = [

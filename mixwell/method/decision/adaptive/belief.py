@@ -14,8 +14,10 @@ from mixwell.method.decision.adaptive.evidence import MetricEvidence
 EFFECT_SD = 0.72
 # What mixed clusters may show: a multiple of the rollout effect, plus a bias for each arm with this standard
 # deviation. The last column is the chance of each kind before any data.
+# Where they show nothing of the effects, they vary as much as the effects would: otherwise a screening in
+# which few arms stand out would by itself count as a sign of that.
 KINDS = np.array(
-    [[1.1, 0.15, 0.29], [1.1, 0.5, 0.335], [1, 1.5, 0.24], [1, 4, 0.1], [0, 0.4, 0.02], [-1, 0.4, 0.015]]
+    [[1.1, 0.15, 0.28], [1.1, 0.5, 0.325], [1, 1.5, 0.235], [1, 4, 0.095], [0, 0.8, 0.04], [-1.1, 0.3, 0.025]]
 )
 DRAWS = 2000
 

@@ -46,7 +46,7 @@ class RatioSums(Sums):
 class RoundSums(Sums):
     clusters: Ints  # (R, A) of cluster-uniform rounds
     screened: int  # clusters of the screening round
-    sizes: RatioSums  # units per cluster
+    sizes: RatioSums  # the square root of a cluster's units, in which skewed sizes show a change sooner
     metrics: dict[str, RatioSums]
     missing: dict[str, RatioSums]  # the share of units with no outcome, for metrics that lack any
 
@@ -131,7 +131,8 @@ def sum_cells(
         if metric.per == "unit" and metric.missing == "skip":
             missing[metric.name] = groups.sums(cells.assigned - measure.n, cells.assigned)
     counts = np.bincount(groups.slots, minlength=layout.rounds * layout.arms).reshape(-1, layout.arms)
-    return RoundSums(counts, int(groups.mixed.sum()), groups.sums(cells.assigned, None), sums, missing)
+    roots = cells.assigned / np.sqrt(np.bincount(cells.cluster, cells.assigned))[cells.cluster]
+    return RoundSums(counts, int(groups.mixed.sum()), groups.sums(roots, None), sums, missing)
 
 
 def _numerator_and_denominator(metric: Metric, measure: Measure) -> tuple[Floats, Floats]:
