@@ -154,11 +154,11 @@ def _measure(name: str, bench: Bench, release: Path, small: int, quick: bool) ->
         yield Figure(f"{name}: largest process during a {what}", sizes)
 
 
-def start_experiment(api: httpx.Client, **fields: Any) -> None:
+def start_experiment(api: httpx.Client, key: str = "bench", **fields: Any) -> None:
     design = api.post("/v1/designs", json={"arms": ["control", "low", "high"], "rho_t": 0.5}).json()
-    experiment = {"key": "bench", "design_id": design["id"], **fields}
+    experiment = {"key": key, "design_id": design["id"], **fields}
     api.post("/v1/experiments", json=experiment).raise_for_status()
-    api.post(f"{PATH}/start").raise_for_status()
+    api.post(f"/v1/experiments/{key}/start").raise_for_status()
 
 
 def fill(url: str, start: int, stop: int, digits: Iterable[int] = range(16)) -> None:

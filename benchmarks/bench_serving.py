@@ -3,11 +3,11 @@
 Each ratio is the median of rounds that alternate between the two servers, so that both meet the same noise.
 """
 
-import secrets
 import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -17,18 +17,19 @@ from statistics import median
 from urllib.parse import urlsplit
 
 import httpx
-from sqlalchemy import func, select
 
 from app.base.db.bulk import bulk_insert
 from app.base.db.engine import Database
 from app.cli.launch import Server, launch
-from app.serving.events.tables import exposures
-from benchmarks.load import UNITS, load
+from app.serving.events.tables import log_fields
+from benchmarks.bench_live import METRICS, PATH, fill, fresh_results, start_experiment, wait_until_idle
+from benchmarks.load import UNITS, Load, load
 from benchmarks.postgres import find_programs, free_port, private_postgres
 from benchmarks.report import Figure
 
 CONNECTIONS = 64
-_PATH = "/v1/experiments/bench/assign"
+_AUDIENCE = {"device": {"$in": ["tv", "console"]}, "app.version": {"$vgte": "4.2.0"}, "age": {"$gte": 18}}
+_IN_AUDIENCE = {"attributes": {"device": "tv", "app": {"version": "5.1.0"}, "age": 30}}
 _LONG_TUNING = {
     "model": {"arms": ["a", "b"], "beta": [0, 1], "delta": [[0.1], [0.3]], "sigma2": 1, "tau2": 0.3},
     "plan": {"clusters": 500, "size": 20},
@@ -44,14 +45,16 @@ class Race:
     seconds: float
     rounds: int
 
-    def figure(self, what: str, log: bool, target: float | None = None) -> Figure:
+    def figure(self, what: str, log: bool, target: float | None = None, audience: bool = False) -> Figure:
         port, key = urlsplit(self.server.url).port or 0, self.server.admin_key
-        load(port, _PATH, key, log, 0.5, CONNECTIONS)  # warm up
+        path, fields = ("/v1/experiments/audience", _IN_AUDIENCE) if audience else (PATH, {})
+
+        def run(port: int, log: bool, seconds: float) -> Load:
+            return load(port, f"{path}/assign", key, log, seconds, CONNECTIONS, **fields)
+
+        run(port, log, 0.5)  # warm up
         pairs = [
-            (
-                load(port, _PATH, key, log, self.seconds, CONNECTIONS),
-                load(self.peer_port, _PATH, key, False, self.seconds, CONNECTIONS),
-            )
+            (run(port, log, self.seconds), run(self.peer_port, False, self.seconds))
             for _ in range(self.rounds)
         ]
         ratio = median(ours.rate / peer.rate for ours, peer in pairs)
@@ -61,6 +64,36 @@ class Race:
         if unlogged := sum(ours.unexpected for ours, _ in pairs):
             value += f"; {unlogged:,} replies not logged"
         return Figure(what, value) if target is None else Figure(what, value, f"≥ {target}", ratio >= target)
+
+    def polled(self, what: str, api: httpx.Client) -> Iterator[Figure]:
+        """One round with a poll each second, long enough for several refreshes, between two of the peer's."""
+        port, key, seconds = (
+            urlsplit(self.server.url).port or 0,
+            self.server.admin_key,
+            3 * self.seconds * self.rounds,
+        )
+
+        def peer() -> float:
+            return load(self.peer_port, f"{PATH}/assign", key, False, 2 * self.seconds, CONNECTIONS).rate
+
+        fresh_results(api)
+        wait_until_idle(api)
+        before, ages, ended = peer(), [], threading.Event()
+
+        def poll() -> None:
+            while not ended.wait(1):
+                ages.append(min(api.get(f"{PATH}/results").json()["age_seconds"], time.monotonic() - started))
+
+        started, poller = time.monotonic(), threading.Thread(target=poll)
+        poller.start()
+        ours = load(port, f"{PATH}/assign", key, True, seconds, CONNECTIONS)
+        ended.set()
+        poller.join()
+        wait_until_idle(api)
+        ratio = 2 * ours.rate / (before + peer())
+        value = f"{ratio:.2f} ({ours.rate:,.0f}/s, p99 {ours.p99_ms:.0f} ms; {ours.unexpected:,} not logged)"
+        yield Figure(f"{what}, with results polled each second", value, "≥ 0.45", ratio >= 0.45)
+        yield Figure(f"{what}: age of the results, s", f"median {median(ages):.1f}, at most {max(ages):.1f}")
 
 
 def run(quick: bool) -> Iterator[Figure]:
@@ -78,19 +111,23 @@ def _measure(name: str, url: str, folder: Path, peer_port: int, quick: bool) -> 
         launch(folder, env={"MIXWELL_DATABASE_URL": url}, args=["--workers", "2"]) as server,
         server.client() as api,
     ):
-        design = api.post("/v1/designs", json={"arms": ["control", "low", "high"], "rho_t": 0.5}).json()
-        api.post("/v1/experiments", json={"key": "bench", "design_id": design["id"]}).raise_for_status()
-        api.post("/v1/experiments/bench/start").raise_for_status()
-        race, sqlite = Race(server, peer_port, *((1, 1) if quick else (2, 5))), name == "SQLite"
+        start_experiment(api)
+        race, sqlite = Race(server, peer_port, *((0.7, 1) if quick else (2, 5))), name == "SQLite"
         if sqlite:
+            start_experiment(api, key="audience", audience=_AUDIENCE)
             yield race.figure("Rate over the no-work route's, not logging", log=False, target=0.85)
-        yield race.figure(f"Logging to {name}", log=True, target=0.5 if sqlite else None)
-        with _tuning(api):
-            yield race.figure(f"Logging to {name}, while a tuning runs", log=True)
-        rows = 200_000 if quick else 10_000_000
-        size = _fill(url, rows)
-        yield race.figure(f"Logging to {name}, with {rows:,} rows in the log", log=True)
-        yield Figure(f"Bytes an exposure on {name}", f"{size:.0f}")
+            yield race.figure("Not logging, with an audience of three clauses", False, 1.0, audience=True)
+        clusters = 2_000 if quick else 200_000
+        fill(url, 0, clusters)
+        with closing(Database(url)) as db, db.write() as conn:
+            bulk_insert(conn, log_fields, [(1, "metric", metric) for metric in METRICS])
+        what = f"Logging to {name}, from {clusters * UNITS:,} exposures"
+        yield Figure(f"Bytes an exposure on {name}", f"{_bytes_of_exposures(url) / clusters / UNITS:.0f}")
+        yield race.figure(what, log=True, target=0.7 if sqlite else 0.55)
+        yield from race.polled(what, api)
+        if not quick:
+            with _tuning(api):
+                yield race.figure(f"{what}, while a tuning runs", log=True)
 
 
 @contextmanager
@@ -116,26 +153,8 @@ def _tuning(api: httpx.Client) -> Iterator[None]:
         raise RuntimeError("The tuning ended before the load did.")
 
 
-def _fill(url: str, rows: int) -> float:
-    """Add clusters with random ids until the log has this many rows. Returns its bytes a row."""
-    with closing(Database(url)) as db:
-        with db.read() as conn:
-            count = conn.execute(select(func.count()).select_from(exposures)).scalar_one()
-        units = [f"video-{n}" for n in range(UNITS)]
-        while count < rows:
-            clusters = sorted(secrets.token_hex(8) for _ in range(min(100_000, (rows - count) // UNITS + 1)))
-            micros = time.time_ns() // 1000
-            batch = [
-                (1, cluster, unit, 1, 1, 100, 1, micros, None, None, None)
-                for cluster in clusters
-                for unit in units
-            ]
-            with db.write() as conn:
-                bulk_insert(conn, exposures, batch)
-            count += len(batch)
-        sqlite = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
-        with db.read() as conn:
-            size = conn.exec_driver_sql(
-                sqlite if db.is_sqlite else "SELECT pg_total_relation_size('exposures')"
-            )
-            return float(size.scalar_one() / count)
+def _bytes_of_exposures(url: str) -> float:
+    sqlite = "SELECT sum(pgsize) FROM dbstat WHERE name = 'exposures'"
+    with closing(Database(url)) as db, db.read() as conn:
+        size = conn.exec_driver_sql(sqlite if db.is_sqlite else "SELECT pg_total_relation_size('exposures')")
+        return float(size.scalar_one())

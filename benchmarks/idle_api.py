@@ -13,6 +13,7 @@ class Body(BaseModel):
     cluster_id: str
     unit_ids: list[str]
     log: bool = True
+    attributes: dict[str, object] | None = None
 
 
 @api.post("/v1/experiments/{key}/assign")

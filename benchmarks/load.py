@@ -35,9 +35,13 @@ class Load:
         return float(np.quantile(self.latencies, 0.99) * 1e3)
 
 
-def load(port: int, path: str, key: str, log: bool, seconds: float, connections: int) -> Load:
+def load(
+    port: int, path: str, key: str, log: bool, seconds: float, connections: int, **fields: object
+) -> Load:
     """Assign calls for new clusters with random ids, so that inserts land all over the log's index."""
-    body = orjson.dumps({"cluster_id": "%b", "unit_ids": [f"video-{n}" for n in range(UNITS)], "log": log})
+    body = orjson.dumps(
+        {"cluster_id": "%b", "unit_ids": [f"video-{n}" for n in range(UNITS)], "log": log, **fields}
+    )
     head = (
         f"POST {path} HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: Bearer {key}\r\n"
         f"Content-Type: application/json\r\nContent-Length: {len(body % _cluster_id())}\r\n\r\n"

@@ -7,8 +7,15 @@ from typing import TypeVar
 from sqlalchemy import Connection
 
 from app.analysis.analyses.schemas import AnalysisRequest, Pilot
-from app.analysis.datasets.sources import Source, check_metrics, describe, open_source, outline, refuse_rounds
-from app.analysis.metrics import service as saved_metrics
+from app.analysis.datasets.sources import (
+    Source,
+    check_metrics,
+    definitions,
+    describe,
+    open_source,
+    outline,
+    refuse_rounds,
+)
 from app.base.jobs import service as jobs
 from app.base.jobs.schemas import Job
 from app.base.runtime import Runtime
@@ -40,8 +47,9 @@ def submit(runtime: Runtime, request: AnalysisRequest) -> Job:
     with runtime.db.read() as conn:
         pilot = request.pilot and _pin_phase(conn, request.pilot)
         request = _pin_phase(conn, request.model_copy(update={"pilot": pilot} if pilot else {}))
-        if request.metrics is not None:
-            defined = saved_metrics.resolve(conn, request.metrics)
+        experiment = experiments.get(conn, request.experiment) if request.experiment else None
+        if asked := request.metrics or (experiment and experiment.metrics):
+            defined = definitions(conn, experiment, asked)
             request.metrics = [each.name if each == as_metric(each.name) else each for each in defined]
         check(conn, runtime.settings, request)
         sizes = [_known_clusters(conn, source) for source in (request, request.pilot) if source is not None]

@@ -11,11 +11,12 @@ from pydantic import Field, model_validator
 from sqlalchemy import Connection
 
 from app.analysis.datasets import service
-from app.analysis.datasets.logs.cells import QUIET, CellRequest, log_cells
+from app.analysis.datasets.logs.cells import CellRequest, log_cells
 from app.analysis.datasets.logs.choice import Choice, count
 from app.analysis.datasets.logs.intake import take_in
 from app.analysis.datasets.logs.mirror import Activity, activity_of, stored_mirror
 from app.analysis.datasets.logs.units import UnitColumns
+from app.analysis.metrics.service import resolve
 from app.analysis.warehouses.service import open_experiment
 from app.base.db.columns import now, to_micros
 from app.base.runtime import Runtime
@@ -67,11 +68,8 @@ class Source(Request):
         settled = time - timedelta(seconds=self.settle_seconds) if self.settle_seconds else None
         times = {"since": self.since, "until": self.until, "started_by": settled}
         bounds = {name: to_micros(as_utc(bound)) for name, bound in times.items() if bound}
-        return Choice(experiment_id, first=self.first, **bounds)  # type: ignore[arg-type]
-
-    def recent(self, time: datetime) -> int | None:
-        """A cluster that was heard of after this may be unfinished. None if settling rules that out."""
-        return to_micros(time - QUIET) if self.settle_seconds is None else None
+        unsettled = self.settle_seconds is None
+        return Choice(experiment_id, to_micros(time), unsettled, first=self.first, **bounds)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -94,6 +92,8 @@ class Outline:
             if self._find(name, self.metrics) is None:
                 column = self._find(name, tuple(self.unusable))
                 why = "" if column is None else f" {self.unusable[column]} That takes a new upload."
+                if self.design_id is not None:
+                    why = " No outcome of that name has been posted."
                 if name in self.events:
                     why = ' An event has that name: define a metric with "of": {"event": …}.'
                 raise Invalid(f"There is no metric {quote_value(name)}.{why} {_choices(self.metrics)}", field)
@@ -177,6 +177,22 @@ def activity(conn: Connection, key: str) -> Activity | None:
     return activity_of(mirror, experiment.id, len(experiment.arms))
 
 
+def definitions(
+    conn: Connection,
+    experiment: experiments.Experiment | None,
+    asked: Sequence[str | Metric],
+    field: str = "metrics",
+) -> list[Metric]:
+    """A name means the experiment's own definition; else the saved one; else the column or outcome."""
+    refs = (
+        [*experiment.metrics, *(guardrail.metric for guardrail in experiment.guardrails)]
+        if experiment
+        else []
+    )
+    own = {ref.name: ref for ref in refs if isinstance(ref, Metric)}
+    return resolve(conn, (own.get(ref, ref) if isinstance(ref, str) else ref for ref in asked), field)
+
+
 def check_metrics(
     conn: Connection, source: Source, metrics: Sequence[str | Metric], field: str = "metrics"
 ) -> None:
@@ -216,7 +232,7 @@ def open_source(
     taking_in = ProgressRange(runner, 0, 0.6)
     mirror, time = take_in(runtime, experiment.series_id, request.columns.events, taking_in, folder)
     choice = source.choice(experiment.id, time)
-    found = log_cells(request, mirror, choice, source.recent(time), ProgressRange(runner, 0.6, 1))
+    found = log_cells(request, mirror, choice, ProgressRange(runner, 0.6, 1))
     if found is None:
         raise no_clusters(source, exposed=bool(mirror.parts_of(experiment.id)))
     notices = (*found.notices, *_zone_notices(source))

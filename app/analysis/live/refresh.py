@@ -173,7 +173,7 @@ def _refresh_from_log(job: JobContext, subject: Subject, full_pass: bool, runner
     if has_rounds(experiment):
         raise Invalid("The study has its results.")
     source = Source(experiment=experiment.key, settle_seconds=settle)
-    choice, recent = source.choice(experiment.id, subject.time), source.recent(subject.time)
+    choice = source.choice(experiment.id, subject.time)
     known: dict[str, Any] = {"clusters": sum(part.sums.clusters for part in mirror.parts_of(experiment.id))}
     if settle and (start := runner.map(partial(next_start, mirror), [choice], until=0.5)[0]) is not None:
         known["expires_at"] = from_micros(start) + timedelta(seconds=settle)
@@ -189,7 +189,7 @@ def _refresh_from_log(job: JobContext, subject: Subject, full_pass: bool, runner
         repr(subject.metrics),
         repr((options.planned_clusters, settle)),
     ]
-    log = SummedLog(folder, digest(about), request, options, mirror, choice, recent, subject.time)
+    log = SummedLog(folder, digest(about), request, options, mirror, choice, subject.time)
     if not full_pass and (updated := log.update(ProgressRange(runner, 0.5, 0.6))):
         known |= {"full_pass_at": updated.full_pass_at, "renew_at": updated.next_full_pass}
         publish(runtime.db, subject, Finding(updated.analysis, known))
@@ -197,7 +197,7 @@ def _refresh_from_log(job: JobContext, subject: Subject, full_pass: bool, runner
             _queue_full_pass(runtime, subject)
         return
 
-    cells = log_cells(request, mirror, choice, recent, ProgressRange(runner, 0.6, 0.75))
+    cells = log_cells(request, mirror, choice, ProgressRange(runner, 0.6, 0.75))
     if cells is None:
         publish(
             runtime.db, subject, Finding(no_clusters(source, exposed=known["clusters"] > 0).message, known)
@@ -238,7 +238,7 @@ def publish(db: Database, subject: Subject, finding: Finding) -> None:
     else:
         notices = [*subject.notices, *analysis.notices]
         row["analysis"] = ANALYSIS.dump_json(replace(analysis, notices=notices)).decode()
-        if any(notice.code == "unfinished_clusters" for notice in notices):  # which passes with time
+        if any(notice.code.startswith("unfinished_") for notice in notices):  # which pass with time
             row["renew_at"] = row["renew_at"] or subject.time + QUIET
     with db.write() as conn:
         before = lock_row(conn, experiment.id, subject.segment)

@@ -24,10 +24,9 @@ from sqlalchemy import (
 )
 
 from app.analysis.analyses.schemas import ANALYSIS
-from app.analysis.datasets.sources import Source, outline, refuse_rounds
+from app.analysis.datasets.sources import Source, definitions, outline, refuse_rounds
 from app.analysis.guardrails.alerts import Alert, alerts_of
 from app.analysis.guardrails.rules import GuardrailStatus, statuses
-from app.analysis.metrics import service as metrics
 from app.base.db.columns import Instant, Opaque, metadata, now
 from app.base.db.engine import upsert
 from app.base.jobs import service as jobs
@@ -109,13 +108,10 @@ class ResultSettings(BaseModel, frozen=True):
 
     @classmethod
     def of(cls, conn: Connection, experiment: Experiment) -> "ResultSettings":
-        named, guarded = experiment.metrics, [guardrail.metric for guardrail in experiment.guardrails]
-        names = [ref for ref in (*named, *guarded) if isinstance(ref, str)]
-        saved = {metric.name: metric for metric in metrics.resolve(conn, names)}
         left_out = select(func.count()).where(overridden.c.series_id == experiment.series_id)
         return cls(
-            metrics=tuple(saved[ref] if isinstance(ref, str) else ref for ref in named),
-            guarded=tuple(saved[ref] if isinstance(ref, str) else ref for ref in guarded),
+            metrics=tuple(definitions(conn, experiment, experiment.metrics)),
+            guarded=tuple(definitions(conn, experiment, [each.metric for each in experiment.guardrails])),
             planned_clusters=experiment.planned_clusters,
             settle_seconds=experiment.settle_seconds,
             source=experiment.source,

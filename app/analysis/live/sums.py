@@ -78,7 +78,6 @@ class SummedLog:
     options: EstimationOptions
     mirror: Mirror
     choice: Choice
-    recent: int | None
     time: datetime
 
     def update(self, runner: Runner) -> Updated | None:
@@ -152,7 +151,7 @@ def _update(most: int, log: SummedLog) -> Updated | tuple[FullPass, list[ChosenP
         lag = [_lag_notice(full)]
     notices = [notice for notice in analysis.notices if notice.code not in _RENEWED]
     notices += mismatch_notices(sum(part.sums.mismatches for part in chosen))
-    notices += log_notices(log.mirror, chosen, log.request.columns, log.recent)
+    notices += log_notices(log.mirror, chosen, log.request.columns, log.choice)
     return Updated(replace(analysis, notices=lag + notices), at, next_at)
 
 

@@ -32,7 +32,9 @@ from mixwell.method.notice import Notice
 from mixwell.method.runner import Inline, Runner
 
 QUIET = timedelta(minutes=30)  # after this long, a cluster is taken to have ended
-LOG_NOTICES = frozenset({"outcomes_without_exposure", "two_rounds", "unfinished_clusters"})
+LOG_NOTICES = frozenset(
+    {"outcomes_without_exposure", "two_rounds", "unfinished_clusters", "unfinished_windows"}
+)
 
 _UNFINISHED_SHARE = 0.01
 
@@ -71,11 +73,9 @@ class NewSegmentValue(Invalid):
     """A cluster has a value that the layout does not know."""
 
 
-def log_cells(
-    request: CellRequest, mirror: Mirror, choice: Choice, recent: int | None, runner: Runner
-) -> LogCells | None:
-    """None if no cluster is chosen. `recent` is as for `log_notices`. Progress runs from 0 to 1."""
-    ((chosen, notices, made),) = runner.map(partial(_begin, request, mirror, recent), [choice], until=0)
+def log_cells(request: CellRequest, mirror: Mirror, choice: Choice, runner: Runner) -> LogCells | None:
+    """None if no cluster is chosen. Progress runs from 0 to 1."""
+    ((chosen, notices, made),) = runner.map(partial(_begin, request, mirror), [choice], until=0)
     if not chosen:
         return None
     table, layout, seen = made or _make(request, chosen, runner)
@@ -83,12 +83,12 @@ def log_cells(
 
 
 def _begin(
-    request: CellRequest, mirror: Mirror, recent: int | None, choice: Choice
+    request: CellRequest, mirror: Mirror, choice: Choice
 ) -> tuple[list[ChosenPart], list[Notice], tuple[CellTable, CellLayout, list[Notice]] | None]:
     """Choose the clusters, and make their cells too if they are few."""
     chosen = choose(mirror, choice)
     made = _make(request, chosen, Inline()) if len(in_chunks(chosen)) == 1 else None
-    return chosen, list(log_notices(mirror, chosen, request.columns, recent)), made
+    return chosen, list(log_notices(mirror, chosen, request.columns, choice)), made
 
 
 def in_chunks(parts: Sequence[ChosenPart]) -> list[list[ChosenPart]]:
@@ -179,9 +179,9 @@ def cell_parts(
 
 
 def log_notices(
-    mirror: Mirror, chosen: Sequence[ChosenPart], columns: UnitColumns, recent: int | None
+    mirror: Mirror, chosen: Sequence[ChosenPart], columns: UnitColumns, choice: Choice
 ) -> Iterator[Notice]:
-    """Those of LOG_NOTICES. A cluster that was heard of after `recent` may be unfinished."""
+    """Those of LOG_NOTICES."""
     unmatched: Counter[int] = Counter()
     for part in mirror.parts:
         unmatched.update(part.unmatched)
@@ -201,7 +201,17 @@ def log_notices(
             f"{count:,} of the clusters were served by two rounds, and count under their first. Send the "
             "same started_at with each of a cluster's calls.",
         )
-    if recent is not None and columns.metrics and _many_heard_of(chosen, recent):
+    latest = max((part.sums.first_at[1] for part in chosen), default=0)
+    for metric in columns.metrics:
+        windows = [source.window_seconds or 0 for source in metric.sources if isinstance(source, EventTotal)]
+        if (window := max(windows, default=0)) and latest + window * 1e6 > choice.time:
+            yield Notice(
+                "unfinished_windows",
+                f"Some units were exposed less than this metric's window of {window:,.15g} seconds ago, so "
+                "their later events are missing. Set settle_seconds to at least the window.",
+                metric.name,
+            )
+    if choice.unsettled and columns.metrics and _many_heard_of(chosen, choice.time - QUIET.seconds * 10**6):
         yield Notice(
             "unfinished_clusters",
             f"Some of these clusters had an exposure, outcome or event in the last {QUIET.seconds // 60} "

@@ -39,6 +39,8 @@ class Choice:
     """
 
     experiment_id: int
+    time: int  # at which they are chosen
+    unsettled: bool  # nobody has said how long a cluster takes to finish
     since: int = -_NEVER
     until: int = _NEVER
     started_by: int = _NEVER

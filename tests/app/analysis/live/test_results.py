@@ -191,3 +191,38 @@ def test_a_full_queue_does_not_stop_the_last_analysis_being_served(idle):
     reply = results.latest(Runtime(Settings(max_waiting_jobs=1), idle.db, None), "e")
     assert (reply.analysis.clusters, reply.stale, reply.job_id) == (40, True, None)
     assert "No refresh could be queued" in reply.unavailable
+
+
+def test_events_and_an_experiments_own_metrics_reach_results_history_and_analyses(api):
+    stalls = {"name": "stalls", "of": {"event": "stall"}}
+    key = make_experiment(api, metrics=[stalls, "tiny"], planned_clusters=100)
+    units = [{"cluster_id": f"{key}-{j}", "unit_id": i} for j in range(90) for i in range(2)]
+    values = np.random.default_rng(0).poisson(2, len(units)).tolist()
+    outcomes = [
+        unit | {"metrics": {"tiny": value * 1e-200}} for unit, value in zip(units, values, strict=True)
+    ]
+    events = [
+        unit | {"name": "stall"} for unit, value in zip(units, values, strict=True) for _ in range(value)
+    ]
+    ok(api.post(f"/v1/experiments/{key}/exposures", json={"exposures": units}))
+    ok(api.post(f"/v1/experiments/{key}/outcomes", json={"outcomes": outcomes}))
+    fresh(api, key)
+    ok(
+        api.post(
+            "/v1/events", json={"events": [each | {"id": f"{key}-{n}"} for n, each in enumerate(events)]}
+        )
+    )
+    found = fresh(api, key).json()["analysis"]["metrics"]
+    counted, tiny = (found[name]["effects"][0] for name in ("stalls", "tiny"))
+    assert [tiny[field] * 1e200 for field in ("estimate", "se")] == pytest.approx(
+        [counted["estimate"], counted["se"]]
+    )
+    before, after = (
+        point["effects"][0] for point in ok(api.get(f"/v1/experiments/{key}/results/history"))["points"]
+    )
+    assert (before["se"], after["always_valid"]) == (None, counted["always_valid"]["interval"])
+    for asked in ({}, {"metrics": ["stalls"]}):
+        analysis = run_job(
+            api, "/v1/analyses", {"experiment": key, "variance": "hc1", "name": "mine", **asked}
+        )
+        assert analysis["metrics"]["stalls"]["effects"][0]["estimate"] == pytest.approx(counted["estimate"])
