@@ -1,12 +1,11 @@
 """Watches every running experiment's latest results, whether or not anyone polls them."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
-from datetime import datetime
 from typing import Any
 
-from sqlalchemy import select
+from sqlalchemy import Row, select
 
 from app.analysis.guardrails.alerts import AlertType, alerts_of, raise_once
 from app.analysis.guardrails.rules import GuardrailStatus, failed_checks, statuses
@@ -15,7 +14,6 @@ from app.base.db.engine import Database
 from app.base.periodic import Periodic
 from app.base.runtime import Runtime
 from app.experiments import service as experiments
-from app.experiments.schemas import LiveGuardrail
 from app.experiments.service import Experiment
 from mixwell.errors import Unavailable
 from mixwell.method.estimation.results import Analysis
@@ -32,8 +30,7 @@ class Breach:
     kind: AlertType
     subject: str
     message: str
-    cause: str  # for `paused_by`
-    pauses: bool
+    paused_by: str | None = None  # if it is to pause the experiment
     metric: str | None = None
     arm: str | None = None
     details: dict[str, Any] = field(default_factory=dict)
@@ -49,43 +46,46 @@ class Monitor:
     """It remembers what it has judged only to save work. Judging anything again does no harm."""
 
     db: Database
-    judged: dict[int, tuple[datetime, list[LiveGuardrail]]] = field(default_factory=dict)
+    judged: dict[int, object] = field(default_factory=dict)
 
     def look(self) -> None:
+        columns = results.results.c["experiment_id", "computed_at", "settings", "unavailable", "clusters"]
         with self.db.read() as conn:
-            running, times = experiments.list_running(conn), results.computed_times(conn)
-        self.judged = {found.id: self.judged[found.id] for found in running if found.id in self.judged}
-        for experiment in running:
+            rows = conn.execute(select(*columns).where(results.results.c.segment == ""))
+            latest = {row.experiment_id: row for row in rows}
             # An adaptive study's shares change between rounds, so the study watches its guardrails itself.
-            if experiment.phase == "adaptive" or experiment.id not in times:
+            running = [found for found in experiments.list_running(conn) if found.phase != "adaptive"]
+        self.judged = {found.id: self.judged.get(found.id) for found in running}
+        for experiment in running:
+            row = latest.get(experiment.id)
+            if row is None or self.judged[experiment.id] == (row, experiment.guardrails):
                 continue
-            state = times[experiment.id], experiment.guardrails
             try:
-                if self.judged.get(experiment.id) != state and self._judge(experiment):
-                    self.judged[experiment.id] = state
+                self._judge(experiment, row)
             except Unavailable:
                 raise
             except Exception:  # one experiment's fault must not leave the others unwatched
                 logger.exception("The guardrails of %s could not be checked", experiment.key)
-                self.judged[experiment.id] = state
+            self.judged[experiment.id] = row, experiment.guardrails
 
-    def _judge(self, experiment: Experiment) -> bool:
-        """Whether it could. Results that follow earlier definitions say nothing about the present bounds."""
+    def _judge(self, experiment: Experiment, row: Row[Any]) -> None:
         with self.db.read() as conn:
-            followed = conn.scalar(
-                select(results.results.c.settings).where(results.row_of(experiment.id, None))
-            )
-            if followed != results.ResultSettings.of(conn, experiment).digest:
-                return False
+            if row.settings != results.ResultSettings.of(conn, experiment).digest:
+                return  # results that follow earlier definitions say nothing about the present bounds
             analysis = results.stored(conn, experiment.key).analysis
-        if analysis is not None:
-            respond(self.db, experiment, analysis)
-        return True
+        # A log that is only waiting for clusters has counted them, and a warehouse may have no rows yet.
+        failed = row.unavailable and (analysis is not None if experiment.source else row.clusters is None)
+        if failed and experiment.guardrails:
+            message = f"The guardrails of {experiment.key!r} cannot be checked. {row.unavailable}"
+            details = {"check": "results"}
+            respond(self.db, experiment, [Breach("check.failed", "results", message, details=details)])
+        elif analysis is not None:
+            respond(self.db, experiment, list(breaches(experiment, analysis)))
 
 
-def respond(db: Database, experiment: Experiment, analysis: Analysis) -> None:
+def respond(db: Database, experiment: Experiment, found: Sequence[Breach]) -> None:
     """Raise each new alert. Only a new one pauses, so whoever resumes the experiment is not overruled."""
-    if not (found := list(breaches(experiment, analysis))):
+    if not found:
         return
     with db.read() as conn:
         raised = {alert.subject for alert in alerts_of(conn, experiment.id)}
@@ -96,11 +96,11 @@ def respond(db: Database, experiment: Experiment, analysis: Analysis) -> None:
         if current.guardrails != experiment.guardrails:
             return  # the next look judges the new ones
         for breach in new:
-            pauses = breach.pauses and current.status == "running"
+            pauses = breach.paused_by is not None and current.status == "running"
             message = f"{breach.message} The experiment was paused." if pauses else breach.message
             about = breach.kind, breach.subject, message, breach.metric, breach.arm
             if raise_once(conn, current, *about, paused=pauses, details=breach.details) and pauses:
-                current = experiments.pause(conn, current.key, by=breach.cause)
+                current = experiments.pause(conn, current.key, by=breach.paused_by)
 
 
 def breaches(experiment: Experiment, analysis: Analysis) -> Iterator[Breach]:
@@ -111,8 +111,7 @@ def breaches(experiment: Experiment, analysis: Analysis) -> Iterator[Breach]:
             "sample_ratio",
             f"In {key!r}, the arms did not get the units that they should have, so neither the effects nor "
             "the guardrails can be trusted. Units may be lost or logged twice.",
-            "the sample-ratio check",
-            any(guardrail.action == "pause" for guardrail in experiment.guardrails),
+            "the sample-ratio check" if any(g.action == "pause" for g in experiment.guardrails) else None,
             details={"check": "sample_ratio", "p_value": analysis.checks.sample_ratio.p_value},
         )
     if "cluster_size" in checks:
@@ -122,8 +121,6 @@ def breaches(experiment: Experiment, analysis: Analysis) -> Iterator[Breach]:
             "cluster_size",
             f"In {key!r}, the number of units in a cluster differs between control and "
             f"{', '.join(map(repr, size.arms))}. A metric per unit can then improve while the arm does harm.",
-            "the cluster-size check",
-            False,
             details={"check": "cluster_size", "p_value": size.p_value},
         )
     for found in statuses(experiment.guardrails, analysis, experiment.planned_clusters):
@@ -146,5 +143,5 @@ def _broken(key: str, found: GuardrailStatus) -> Breach:
     # A changed bound or action is a new subject, so it is judged afresh.
     subject = f"{found.metric!r} {bounds} in {found.arm!r}: {found.action}"
     details = {name: value for name, value in asdict(found).items() if name not in ("status", "unavailable")}
-    cause, pauses = f"the guardrail on {found.metric}", found.action == "pause"
-    return Breach("guardrail.breached", subject, message, cause, pauses, found.metric, found.arm, details)
+    paused_by = f"the guardrail on {found.metric}" if found.action == "pause" else None
+    return Breach("guardrail.breached", subject, message, paused_by, found.metric, found.arm, details)

@@ -6,7 +6,7 @@ import numpy as np
 from standardwebhooks import Webhook
 
 from app.analysis.guardrails.alerts import alerts_of
-from app.analysis.guardrails.monitor import respond
+from app.analysis.guardrails.monitor import breaches, respond
 from app.experiments import service as experiments
 from app.experiments.designs import service as designs
 from app.experiments.schemas import ExperimentRequest
@@ -16,7 +16,7 @@ from mixwell.method.design.recipe import Recipe
 from mixwell_client import Client
 from tests.app.studies.driver import Driver
 from tests.mixwell.method.estimation.units import simulate
-from tests.support.api import ARMS, eventually, make_design, make_experiment, ok
+from tests.support.api import ARMS, assign, eventually, make_design, make_experiment, ok
 from tests.support.servers import webhook_receiver
 
 WATCHED = {"metric": "watched", "at_least": -5, "percent": True}
@@ -130,8 +130,22 @@ def test_an_experiment_with_no_guardrail_is_alerted_and_runs_on(db):
     units = simulate(1, clusters=600, kappa=0)
     analysis = units.only((units.arm != 2) | (np.arange(len(units.y)) % 3 == 0)).analyse(shares=(1, 1, 1))
     for _ in range(2):
-        respond(db, experiment, analysis)
+        respond(db, experiment, list(breaches(experiment, analysis)))
     with db.read() as conn:
         found = [(alert.subject, alert.paused) for alert in alerts_of(conn, experiment.id)]
         assert sorted(found) == [("cluster_size", False), ("sample_ratio", False)]
         assert experiments.get(conn, "plain").status == "running"
+
+
+def test_guardrails_that_cannot_be_checked_raise_an_alert(sqlite_api):
+    key = uniform_experiment(sqlite_api, guardrails=[WATCHED])
+    path = f"/v1/experiments/{key}"
+    for n in range(3):
+        assign(sqlite_api, key, f"s{n}", ["v", "w"])
+    values = {"s0": 9e99, "s1": -9e99}
+    huge = [{"cluster_id": s, "unit_id": u, "metrics": {"watched": values[s]}} for s in values for u in "vw"]
+    with deliveries(sqlite_api, key) as received:
+        ok(sqlite_api.post(f"{path}/outcomes", json={"outcomes": huge}))
+        (body,) = eventually(received)
+    assert (body["type"], body["data"]["check"], body["data"]["paused"]) == ("check.failed", "results", False)
+    assert "too large" in body["data"]["message"]
