@@ -145,7 +145,7 @@ def take_step(job: JobContext) -> dict[str, Any]:
             assert record.adaptive is not None
             assert before.record.adaptive is not None
             if record.adaptive.steps == before.record.adaptive.steps or _is_enough(record.adaptive, reading):
-                took = _apply(conn, job, state, reading)
+                took = _apply(conn, job.runtime, state, reading)
     return {"study": key, "stepped": took, "stage": record.stage}
 
 
@@ -191,7 +191,7 @@ def _is_enough(record: AdaptiveRecord, reading: _Reading) -> bool:
     return reading.evidence.counts.total >= record.due
 
 
-def _apply(conn: Connection, job: JobContext, state: StudyState, reading: _Reading) -> bool:
+def _apply(conn: Connection, runtime: Runtime, state: StudyState, reading: _Reading) -> bool:
     """Take a step if one is due. The study is locked."""
     record, evidence = state.record.adaptive, reading.evidence
     assert record is not None
@@ -216,12 +216,12 @@ def _apply(conn: Connection, job: JobContext, state: StudyState, reading: _Readi
         _report_dropped(conn, state, state.record.request.arms[arm + 1], why)
     if step.ending is not None:
         decision = standings.decision(state, step, total, phases.count(conn, state, "adaptive"))
-        decision.job_id, decision.notices = job.id, [*reading.notices, *decision.notices]
+        decision.notices = [*reading.notices, *decision.notices]
         phases.conclude(conn, state, ITSELF, decision)
     elif step.shares is None:
         record.planned[0] = record.due
     else:
-        _plan_round(conn, job.runtime, state, step.shares, step.clusters)
+        _plan_round(conn, runtime, state, step.shares, step.clusters)
         record.planned.append(step.clusters)
     return True
 

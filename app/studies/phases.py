@@ -88,7 +88,8 @@ def open_live(
         experiments.add_phase(conn, state.series_id, name, design_id, phase.positions, configs, details)
     experiment = experiments.start(conn, state.key, by_study=True)
     phase.design_id, phase.source = design_id, Source(experiment=experiment.key)
-    return f"live on {experiment.traffic:.4g} of the traffic, with the design {design_id}"
+    design = "" if name == "adaptive" else f", with the design {design_id}"
+    return f"live on {100 * experiment.traffic:.4g}% of the traffic{design}"
 
 
 def open_upload(

@@ -61,7 +61,7 @@ class Decision(Reply):
     arms: list[JudgedArm] = Field(default_factory=list)
     segments: list[SegmentDecision] = Field(default_factory=list)
     notices: list[Notice] = Field(default_factory=list)
-    job_id: str | None = Field(default=None, description="Its result holds the whole analysis.")
+    job_id: str | None = Field(default=None, description="Staged: its result holds the whole analysis.")
     decided_at: datetime
 
 
@@ -201,7 +201,7 @@ class Study(StudySummary):
     configs: Configs
     audience: dict[str, Any] | None
     terms: Terms | None
-    serve_where: list[ServeWhere] = Field(description="What was shipped to each segment.")
+    serve_where: list[ServeWhere] = Field(description="What was shipped to the audience and to each segment.")
     phases: list[Phase]
     tuning: Tuned | None
     rounds: list[StudyRound]

@@ -131,7 +131,7 @@ def start_validation(
 
 @router.post("/studies/{key}/ship", openapi_extra=allow("analyst"))
 def ship_winner(key: str, runtime: UseRuntime, caller: Caller, body: ShipRequest | None = None) -> Study:
-    """Ends the study and serves the winner to everyone. Ship control later to roll back."""
+    """Ends the study and serves the winner to its audience. Ship control later to roll back."""
     return service.ship(runtime, caller, key, body or ShipRequest())
 
 

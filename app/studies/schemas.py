@@ -246,6 +246,9 @@ class ShipRequest(Request):
         default=False,
         description="Serve each value of the rule's segment its own winner, and `arm` elsewhere.",
     )
+    beyond_audience: bool = Field(
+        default=False, description="Also ship to clusters outside the audience, on which nothing was tested."
+    )
 
 
 class StoredPlanRequest(StudyPlanRequest):

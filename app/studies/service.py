@@ -1,5 +1,7 @@
 """What every study does: it is made, given a rule, and ended."""
 
+from typing import Any
+
 from sqlalchemy import Connection
 
 from app.analysis.metrics import service as metrics
@@ -21,6 +23,7 @@ from app.studies.view import read
 from app.studies.wording import describe_rule
 from mixwell.api.design import DesignRequest, number_groups
 from mixwell.api.plan import StudyPlan, plan_study
+from mixwell.api.schema import validate
 from mixwell.data.files.names import listed, quote_value
 from mixwell.errors import Conflict, Invalid, Option, Remedy
 
@@ -63,7 +66,7 @@ def create(runtime: Runtime, caller: Principal, request: StudyRequest) -> Study:
         details = ExperimentDetails(description=request.description, terms=request.terms)
         experiments.add_phase(conn, series_id, name, design.id, phase.positions, request.configs, details)
         store.add(conn, request.key, series_id, record)
-        shares = ", ".join(f"{name} {share:.4g}" for name, share in request.reserved.items())
+        shares = ", ".join(f"{100 * s:.4g}% for the {TITLES[name]}" for name, s in request.reserved.items())
         store.add_event(conn, request.key, caller, "create", f"Reserved traffic: {shares}.")
         if record.rule is not None:
             _announce_rule(conn, request.key, caller, record.rule)
@@ -117,7 +120,7 @@ def _announce_rule(conn: Connection, key: str, caller: Principal, rule: StudyRul
 
 
 def ship(runtime: Runtime, caller: Principal, key: str, request: ShipRequest) -> Study:
-    """Serve one arm to everyone, or each segment its own. Shipping control afterwards rolls it back."""
+    """Serve the audience one arm, or each segment its own. Shipping control afterwards rolls it back."""
     with store.lock(runtime.db, key) as (conn, state):
         order.require(state, "ship")
         decision, control = state.decision, state.record.request.arms[0]
@@ -125,20 +128,35 @@ def ship(runtime: Runtime, caller: Principal, key: str, request: ShipRequest) ->
         arm = request.arm or (decision and decision.winner) or (control if request.by_segment else None)
         if arm is None or arm not in (control, *passed):
             what = "The decision names no winner" if arm is None else f"{arm!r} did not pass the rule"
+            apart = decision is not None and any(segment.winner for segment in decision.segments)
             raise Conflict(
-                f"{what}. Name an arm that can be shipped: {listed([*passed, control], 30)}.", "arm"
+                f"{what}. Name an arm that can be shipped: {listed([*passed, control], 30)}.",
+                "arm",
+                Remedy("Or ship the segments' winners with {}.", Option("by_segment", True))
+                if apart
+                else None,
             )
         own = _segments_arms(state, arm) if request.by_segment else {}
-        where = [ServeWhere(when={state.rule.segment: {"$in": v}}, arm=name) for name, v in own.items()]
-        if (arm, where) != (state.record.shipped, experiments.get(conn, key).serve_where):
-            _finish(conn, state, arm, where)
+        served = experiments.get(conn, key)
+        audience = None if request.beyond_audience else served.audience
+        where = [_serve_where(audience, {state.rule.segment: {"$in": v}}, name) for name, v in own.items()]
+        where += [_serve_where(audience, {}, arm)] if audience and arm != control else []
+        if (arm, where) != (state.record.shipped, served.serve_where):
+            _finish(conn, state, control if audience else arm, where)
             state.record.shipped = arm
             changed = {arm, *own} != {control}
             unvalidated = changed and decision is not None and decision.claim == "screening"
-            apart = "".join(f", {name!r} to {len(values)} of the segments" for name, values in own.items())
-            detail = f"Shipped {arm!r}{apart}{', unvalidated' if unvalidated else ''}."
+            others = "".join(f", {name!r} to {len(values)} of the segments" for name, values in own.items())
+            others += ", within the audience" if audience and changed else ""
+            detail = f"Shipped {arm!r}{others}{', unvalidated' if unvalidated else ''}."
             store.add_event(conn, key, caller, "ship", detail)
     return read(runtime, key)
+
+
+def _serve_where(audience: dict[str, Any] | None, segment: dict[Any, Any], arm: str) -> ServeWhere:
+    both = [audience or {}, segment]
+    when = {"$and": both} if both[0].keys() & segment.keys() else both[0] | segment
+    return validate(ServeWhere, {"when": when, "arm": arm})
 
 
 def _segments_arms(state: StudyState, elsewhere: str) -> dict[str, list[str]]:
@@ -154,7 +172,7 @@ def _segments_arms(state: StudyState, elsewhere: str) -> dict[str, list[str]]:
         failed = any(judged.arm == elsewhere and judged.status == "failed" for judged in segment.arms)
         if (arm := segment.winner or (control if failed else elsewhere)) != elsewhere:
             found.setdefault(arm, []).append(segment.value)
-    return dict(list(found.items())[:MAX_SERVE_WHERE])
+    return dict(list(found.items())[: MAX_SERVE_WHERE - 1])
 
 
 def stop(runtime: Runtime, caller: Principal, key: str) -> Study:

@@ -18,7 +18,7 @@ from app.experiments.tables import series
 from app.studies import order, phases, store
 from app.studies.replies import Cost, Decision, NextStep, Phase, Step, Study, StudyRound, StudySummary
 from app.studies.schemas import PhaseName
-from app.studies.store import TITLES, StudyState, studies
+from app.studies.store import TITLES, AdaptiveRecord, StudyState, studies
 from mixwell.errors import Invalid, NotFound
 from mixwell.method.design.library import SCALE
 from mixwell.method.notice import Notice
@@ -34,7 +34,7 @@ _STEPS: dict[Step, str] = {
     "rule": "State the rule that will decide.",
     "decide": "Compute the decision, once.",
     "validation": "Validate the finalists against control, cluster-uniform, on fresh clusters.",
-    "ship": "Serve the winner to everyone.",
+    "ship": "Serve the winner to everyone in the audience.",
     "stop": "End the study and serve control.",
 }
 
@@ -187,7 +187,13 @@ def _status(state: StudyState, phase: Phase, served: Experiment) -> str:
         planned = f"{phase.clusters:,} of its {phase.planned_clusters:,} planned clusters"
         return f"The {title} has {planned}.{settling}{paused}"
     if state.stage == "finished":
-        who = "Some segments get their own arm, and everyone else" if served.serve_where else "Everyone"
+        within = [rule for rule in served.serve_where if rule.when == served.audience]
+        who = "everyone in the audience" if within else "everyone"
+        who = (
+            f"Some segments get their own arm; otherwise {who}"
+            if served.serve_where != within
+            else who.capitalize()
+        )
         serving = f"{who} gets {'control' if shipped is None else repr(shipped)}."
         return f"The study has finished. {serving} {decision.summary if decision else 'It makes no claim.'}"
     return {
@@ -217,11 +223,8 @@ def _running(state: StudyState, phase: Phase) -> str:
 def _next(state: StudyState, phase: Phase) -> list[NextStep]:
     path, decision = f"/v1/studies/{state.key}", state.decision
     steps = [step for step in _STEPS if order.refusal(state, step) is None]
-    short, waits = (
-        (phase.planned_clusters or 2)
-        - (phase.settled_clusters if phase.planned_clusters else phase.clusters),
-        [],
-    )
+    short = phase.planned_clusters - phase.settled_clusters if phase.planned_clusters else 2 - phase.clusters
+    waits = []
     if state.stage == "running":
         waits = [(path, "Wait for the decision. The study moves on by itself.")]
         steps = [step for step in steps if step != "start" or phase.state == "paused"]
@@ -280,15 +283,7 @@ def _notices(conn: Connection, state: StudyState) -> Iterator[Notice]:
     if rule is None:
         return
     if record.adaptive is not None and state.stage in ("draft", "running"):
-        yield from record.adaptive.notices
-        if rule.settle_seconds is None:
-            message = (
-                "The rule has no settle_seconds, so a cluster counts from its first exposure. If clusters "
-                "last, or outcomes come late, the study can decide on unfinished ones."
-            )
-            yield Notice("no_settling", message)
-        if state.stage == "running" and (error := lacking(conn, state)):
-            yield Notice("waiting_for_outcomes", f"The study waits for its metrics. {error.message}")
+        yield from _adaptive_notices(conn, state, record.adaptive)
     if record.tuning is None or state.stage != "tuned":
         return
     # The last chance to mend the rule, so point out likely mistakes.
@@ -299,3 +294,22 @@ def _notices(conn: Connection, state: StudyState) -> Iterator[Notice]:
         yield Notice("tuned_for_another_size", f"The design was tuned for {sizes}. Tune again.")
     if error := lacking(conn, state):
         yield Notice("not_in_pilot", f"The rule names something that the pilot lacks. {error.message}")
+
+
+def _adaptive_notices(conn: Connection, state: StudyState, record: AdaptiveRecord) -> Iterator[Notice]:
+    yield from (notice for notice in record.notices if notice.code != "unfinished_clusters")  # as below
+    if state.rule.settle_seconds is None:
+        message = (
+            "The rule has no settle_seconds, so a cluster counts from its first exposure. If clusters "
+            "last, or outcomes come late, the study can decide on unfinished ones."
+        )
+        yield Notice("no_settling", message)
+    if state.stage == "running" and (error := lacking(conn, state)):
+        yield Notice("waiting_for_outcomes", f"The study waits for its metrics. {error.message}")
+    elif record.steps and record.plain_test is None:
+        message = (
+            f"In the first {record.seen:,} clusters {state.rule.metric!r} does not vary"
+            f"{', or is 0 in control' if state.rule.percent else ''}, so the first round goes on. Check that "
+            "its outcomes or events arrive."
+        )
+        yield Notice("waiting_for_outcomes", message, state.rule.metric)

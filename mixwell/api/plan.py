@@ -132,14 +132,20 @@ def plan_study(
     )
     plain = forecast((size, size, size), 1, DEFAULT_POWER, "Whole clusters in equal shares, looked at once.")
     part = adaptive.expected_clusters / size
-    if part < _WORTHWHILE:
-        advice = f"Run an adaptive study: it is expected to take {part:.0%} of the plain test's traffic."
+    worthwhile = part < _WORTHWHILE and trial.arms > 2
+    takes = f"{part:.0%} of the plain test's traffic"
+    if worthwhile:
+        advice = f"Run an adaptive study: it is expected to take {takes}."
+    elif part < _WORTHWHILE:
+        advice = (
+            f"Run the plain test. With one new arm there is no traffic to move: an adaptive study takes "
+            f"{takes} only by stopping early, has less power, and can run longer."
+        )
     else:
         advice = (
-            f"Run the plain test: its size is known in advance, and an adaptive study would take "
-            f"{part:.0%} of that, and at most {adaptive.most_clusters / size:.0%}."
+            f"Run the plain test: its size is known in advance, and an adaptive study would take {takes}."
         )
-    recommended = "adaptive" if part < _WORTHWHILE else "plain"
+    recommended = "adaptive" if worthwhile else "plain"
     notices = [] if past is None else doubts_about(past, metric)
     return StudyPlan(
         adaptive=adaptive, staged=staged, plain=plain, recommended=recommended, advice=advice, notices=notices

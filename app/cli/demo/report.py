@@ -7,7 +7,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from app.cli.demo.sessions import ARMS, HIGH_DATA, Sessions, rollout_means
+from app.cli.demo.sessions import HIGH_DATA, Player, rollout_means
 from app.studies.replies import Decision, Study
 from app.studies.schemas import StudyRule
 from mixwell.api.tuning_schemas import TuningResult
@@ -15,18 +15,34 @@ from mixwell.api.tuning_schemas import TuningResult
 _BAR = 14
 
 
-def introduce(console: Console, rule: str) -> None:
+def introduce(console: Console, players: int, rule: str) -> None:
     console.print("A study on simulated video sessions", style="bold")
     console.print(
-        f"Which of {len(ARMS)} video players should ship? A session's videos compete for its bandwidth, so "
+        f"Which of {players} video players should ship? A session's videos compete for its bandwidth, so "
         f"the players that fetch the most ({' and '.join(HIGH_DATA)}) gain at their neighbours' cost.\n"
         f"The rule: {rule}\n"
     )
 
 
+def round_line(console: Console, study: Study, told: list[str] | None) -> list[str] | None:
+    """Print the players that get traffic, if they are not those last `told`. Returns them."""
+    if study.progress is None or study.stage != "running":
+        return told
+    latest = study.rounds[-1]
+    shares = dict(zip(study.arms[1:], latest.shares[1:], strict=True))
+    racing = [arm for arm, share in shares.items() if share]
+    if racing != told:
+        first, more = sorted(racing, key=lambda arm: -shares[arm])[:3], len(racing) - 3
+        named = ", ".join(f"{arm} {shares[arm]:.0%}" for arm in first) + (
+            f", {more} more" if more > 0 else ""
+        )
+        console.print(f"Round {latest.number:>2}, after {study.cost.clusters:>5,} sessions: {named}")
+    return racing
+
+
 def curve(console: Console, tuning: TuningResult) -> None:
     """The plain designs of the first grid, then the one chosen."""
-    best, points = tuning.best, {(p.rho_t, p.rho_within, p.estimator): p for p in tuning.curve}
+    best, points = tuning.advised, {(p.rho_t, p.rho_within, p.estimator): p for p in tuning.curve}
     plain = {(rho_t, None) for rho_t, within, _ in points if within is None and rho_t == round(rho_t, 2)}
     chosen = best.rho_t, best.rho_within
     designs = sorted(plain | {chosen}, key=lambda design: (design[1] is not None, design[0]))
@@ -39,52 +55,49 @@ def curve(console: Console, tuning: TuningResult) -> None:
         table.add_row(*cells, style="bold" if design == chosen else None)
     console.print("\nThe trade-off: error in the effect on stalls, as the pilot predicts it", style="bold")
     console.print(table)
-    console.print(
-        f"Chosen: {_design(*chosen)}, with {best.estimator.upper()}, for an RMSE of {best.rmse:.3f}."
-    )
+    error = best.rmse_with_pilot_error or best.rmse
+    console.print(f"Chosen: {_design(*chosen)}, with {best.estimator.upper()}, for an RMSE of {error:.3f}.")
     if best.rho_within is not None:
         console.print(
             "A grouped design mixes players of like appetite in a session, and keeps the rest apart."
         )
 
 
-def conclude(console: Console, study: Study, plain: Mapping[str, Decision], traffic: Sessions) -> None:
+def conclude(
+    console: Console, study: Study, plain: Mapping[str, Decision], players: Mapping[str, Player]
+) -> None:
     assert study.rule is not None
-    truth = _effects("stalls")
-    columns = {
-        "Main run": study.screening,
-        "Validation": study.decision if study.validation else None,
-        **plain,
-    }
+    assert study.decision is not None
+    truth = _effects("stalls", players)
+    own = {"Main run": study.screening, "Validation": study.decision if study.validation else None}
+    columns = {**(own if study.mode == "staged" else {"This study": study.decision}), **plain}
     table = _table("Player", "Truth", *columns)
-    for arm in ARMS[1:]:
+    for arm in study.arms[1:]:
         table.add_row(arm, f"{truth[arm]:+.2f}", *(_cell(decision, arm) for decision in columns.values()))
     console.print("\nEffects on stalls a video, if every video had that player", style="bold")
     console.print(table)
-    console.print(
-        "* fails the bitrate guardrail. Intervals hold together at 95%. The last two columns each use all "
-        f"{len(traffic.sizes):,} of the study's sessions ({int(traffic.sizes.sum()):,} videos)."
-    )
-    best = truly_best(study.rule)
-    verdicts = _table("", "Decision", "Against the truth")
+    brief = " A player that got few sessions has a wide one, or none." if study.mode == "adaptive" else ""
+    console.print(f"* fails the bitrate guardrail. Intervals hold together at 95%.{brief}")
+    best = truly_best(study.rule, players)
+    verdicts = _table("", "Sessions", "Decision", "Against the truth")
     for name, decision in {"This study": study.decision, **plain}.items():
-        if decision is not None:
-            verdicts.add_row(name, _outcome(decision), _judged(decision, best, truth))
+        sessions = study.cost.clusters if decision is study.decision else decision.clusters
+        verdicts.add_row(name, f"{sessions:,}", _outcome(decision), _judged(decision, best, truth))
     console.print(f"\nThe truly best player is {best}", style="bold")
     console.print(verdicts)
     console.print(study.status)
 
 
-def truly_best(rule: StudyRule) -> str:
+def truly_best(rule: StudyRule, players: Mapping[str, Player]) -> str:
     """The player with the fewest stalls under rollout, among those that keep the bitrate."""
-    means, (guardrail,) = rollout_means(), rule.goal.guardrails
-    change = {arm: 100 * effect / means["bitrate"][ARMS[0]] for arm, effect in _effects("bitrate").items()}
-    return min((arm for arm in ARMS if change[arm] >= guardrail.at_least), key=means["stalls"].__getitem__)
+    means, (guardrail,) = rollout_means(players), rule.goal.guardrails
+    least = means["bitrate"]["control"] * (1 + guardrail.at_least / 100)
+    return min((arm for arm in players if means["bitrate"][arm] >= least), key=means["stalls"].__getitem__)
 
 
-def _effects(metric: str) -> dict[str, float]:
-    means = rollout_means()[metric]
-    return {arm: mean - means[ARMS[0]] for arm, mean in means.items()}
+def _effects(metric: str, players: Mapping[str, Player]) -> dict[str, float]:
+    means = rollout_means(players)[metric]
+    return {arm: mean - means["control"] for arm, mean in means.items()}
 
 
 def _table(*headers: str) -> Table:

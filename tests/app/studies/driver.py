@@ -1,11 +1,17 @@
 """Takes a small study through its steps over HTTP."""
 
-from dataclasses import fields
-from itertools import count
+from dataclasses import fields, replace
+from itertools import count, islice
+from typing import ClassVar
 
 import numpy as np
 
+from mixwell.data.memory import table_of_units
+from mixwell.method.design.library import Library, to_cuts
 from mixwell.method.design.recipe import Recipe
+from mixwell.method.estimation.analysis import analyse
+from mixwell.method.estimation.options import EstimationOptions
+from mixwell.method.runner import Inline
 from tests.support.api import ok, unique, wait_for
 
 ARMS = ["control", "good", "grabby"]
@@ -20,6 +26,8 @@ def outcomes(arms, rng, gain=1.0):
 
 
 class Driver:
+    needs_claim = False
+
     def __init__(self, api, **request):
         self.api, self.key, self.rng, self.ids = api, unique("study"), np.random.default_rng(0), count()
         self.path, self.served = f"/v1/studies/{self.key}", f"/v1/experiments/{self.key}"
@@ -55,19 +63,17 @@ class Driver:
     def snapshot(self):
         return ok(self.api.get(f"{self.served}/snapshot"))
 
-    def play(self, clusters, snapshot=None, observe=True):
+    def play(self, clusters, snapshot=None, observe=True, **exposed):
         """Logs this many more enrolled clusters in one batch. Returns their ids, and their outcomes."""
-        snapshot, ids, rows = snapshot or self.snapshot(), [], []
-        recipe = Recipe(*(snapshot[part.name] for part in fields(Recipe)))
-        while len(ids) < clusters:
-            if recipe.enrols(cluster := f"c{next(self.ids)}"):
-                arms = [snapshot["arms"][arm] for arm in recipe.assign(cluster, "abcdef")[1]]
-                ids.append(cluster)
-                rows += [
-                    {"cluster_id": cluster, "unit_id": unit, "metrics": {"y": y}}
-                    for unit, y in zip("abcdef", outcomes(arms, self.rng), strict=True)
-                ]
-        late = {"revision": snapshot["revision"]}
+        snapshot = snapshot or self.snapshot()
+        drawn, rows = self._enrol(recipe_of(snapshot), clusters), []
+        for cluster, (_, arms) in drawn.items():
+            values = outcomes([snapshot["arms"][arm] for arm in arms], self.rng)
+            rows += [
+                {"cluster_id": cluster, "unit_id": unit, "metrics": {"y": y}}
+                for unit, y in zip("abcdef", values, strict=True)
+            ]
+        ids, late = list(drawn), {"revision": snapshot["revision"], **exposed}
         exposures = [{"cluster_id": row["cluster_id"], "unit_id": row["unit_id"], **late} for row in rows]
         assert ok(self.api.post(f"{self.served}/exposures", json={"exposures": exposures}))[
             "accepted"
@@ -75,6 +81,23 @@ class Driver:
         if observe:
             self.observe(rows)
         return ids, rows
+
+    def _enrol(self, recipe, clusters):
+        """The server draws the salts, so a batch near a false sample-ratio alarm is drawn again."""
+        library = Library(
+            np.array(recipe.row_cuts), np.array(recipe.arm_cuts), np.zeros(len(recipe.row_cuts), int)
+        )
+        while True:
+            enrolled = islice(filter(recipe.enrols, (f"c{number}" for number in self.ids)), clusters)
+            drawn = {cluster: recipe.assign(cluster, "abcdef") for cluster in enrolled}
+            if not self.needs_claim or clusters < 20:
+                return drawn
+            rows, arms = map(np.array, zip(*drawn.values(), strict=True))
+            names = list(map(str, range(library.arm_cuts.shape[1])))
+            table = table_of_units(names, np.arange(clusters).repeat(6), arms.ravel(), {}, rows)
+            found = analyse(table, EstimationOptions(library=library), runner=Inline())
+            if found.checks.sample_ratio.p_value > 0.1:
+                return drawn
 
     def observe(self, rows):
         ok(self.api.post(f"{self.served}/outcomes", json={"outcomes": rows}))
@@ -85,3 +108,53 @@ class Driver:
         ok(self.rule(**rule))
         self.finish("tune", **QUICK)
         return pilot
+
+
+class AdaptiveDriver:
+    """An adaptive study, and a platform that assigns from a snapshot and logs whole clusters."""
+
+    RULE: ClassVar = {"metric": "y", "direction": "higher", "effect": 0.25, "settle_seconds": 0}
+
+    def __init__(self, api, arms=ARMS, rule=(), **request):
+        self.api, self.key, self.rng, self.ids = api, unique("study"), np.random.default_rng(0), count()
+        self.path, self.served = f"/v1/studies/{self.key}", f"/v1/experiments/{self.key}"
+        body = {"key": self.key, "arms": arms, "mode": "adaptive", "rule": self.RULE | dict(rule), **request}
+        self.created = ok(api.post("/v1/studies", json=body), 201)
+
+    get, post, job, finish, snapshot = Driver.get, Driver.post, Driver.job, Driver.finish, Driver.snapshot
+
+    def metrics(self, arms):
+        """Each unit's outcomes, given the arms of one cluster. It may leave out the last units."""
+        return [{"y": y} for y in outcomes(arms, self.rng)]
+
+    def play(self, clusters, snapshot=None, **fields):
+        """Logs this many more clusters under the snapshot's latest round. Returns their units' arms."""
+        snapshot, served, exposures, rows = snapshot or self.snapshot(), {}, [], []
+        recipe = recipe_of(snapshot)
+        for cluster in (f"c{next(self.ids)}" for _ in range(clusters)):
+            served[cluster] = [snapshot["arms"][arm] for arm in recipe.assign(cluster, "abcd")[1]]
+            for unit, arm, metrics in zip(
+                "abcd", served[cluster], self.metrics(served[cluster]), strict=False
+            ):
+                ids = {"cluster_id": cluster, "unit_id": unit}
+                exposures.append({**ids, "arm": arm, "revision": snapshot["revision"], **fields})
+                rows += [{**ids, "metrics": metrics}] if metrics else []
+        ok(self.api.post(f"{self.served}/outcomes", json={"outcomes": rows}))
+        assert not ok(self.api.post(f"{self.served}/exposures", json={"exposures": exposures}))["mismatched"]
+        return served
+
+    def run(self, at_least=0):
+        """Plays round after round, of at least this many clusters, until the study has decided."""
+        study = self.get()
+        while study["stage"] == "running":
+            self.play(max(study["rounds"][-1]["planned_clusters"], at_least))
+            study = self.finish("advance")
+        return study
+
+
+def recipe_of(snapshot):
+    recipe = Recipe(*(snapshot[part.name] for part in fields(Recipe)))
+    if not snapshot.get("rounds"):
+        return recipe
+    whole = to_cuts(np.eye(len(snapshot["arms"]))).tolist()
+    return replace(recipe, row_cuts=snapshot["rounds"][-1]["cuts"], arm_cuts=whole)

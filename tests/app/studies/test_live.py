@@ -1,11 +1,12 @@
 """Studies on live traffic. The server draws the salts, so effects are far larger than their errors."""
 
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
 from itertools import combinations
 
 import pytest
 
-from tests.app.studies.driver import ARMS, QUICK, Driver
+from tests.app.studies.driver import ARMS, QUICK, RULE, Driver
 from tests.support.api import assign, make_design, make_key, ok, refused, unique, wait_for
 
 
@@ -15,6 +16,7 @@ def steps(study):
 
 def test_a_study_goes_through_every_step_and_ships_the_arm_that_is_truly_best(api):
     study = Driver(api, configs={"good": {"buffer": 9}, "grabby": {"buffer": 99}})
+    study.needs_claim = True
     assert (study.created["stage"], steps(study.created)[0]) == ("draft", "pilot")
     assert not assign(api, study.key, "c0", ["a"])["enrolled"]
     refused(study.post("main"), 409, "pilot has not started")
@@ -63,6 +65,8 @@ def test_a_study_goes_through_every_step_and_ships_the_arm_that_is_truly_best(ap
     assert (decided["screening"], steps(decided)) == (screening, ["ship", "stop"])
 
     done = ok(study.post("ship"))
+    assert done["cost"]["clusters"] == sum(phase["clusters"] for phase in done["phases"]) > 90 + 449
+    assert done["cost"]["saved"] == pytest.approx(1 - done["cost"]["clusters"] / done["cost"]["plain_test"])
     assert (done["stage"], done["shipped"], done["next"]) == ("finished", "good", [])
     (served,) = assign(api, study.key, "anyone", ["a"])["assignments"]
     assert (served["arm"], served["config"]) == ("good", {"buffer": 9})
@@ -106,6 +110,63 @@ def test_a_decision_waits_for_outcomes_and_is_not_spent_by_a_failed_job(sqlite_s
     assert "accepting missing outcomes" in decided["history"][-2]["detail"]
     study.observe(rows[360:])
     assert study.get()["decision"] == decided["decision"]
+
+
+def test_a_decision_waits_for_clusters_to_settle_or_says_that_they_had_not(sqlite_api):
+    patient, hasty = Driver(sqlite_api), Driver(sqlite_api)
+    for study, settle_seconds in ((patient, 3600), (hasty, None)):
+        study.tuned_on_upload(settle_seconds=settle_seconds)
+        ok(study.post("main"))
+        study.play(120)
+    assert "unfinished_clusters" in [
+        notice["code"] for notice in hasty.finish("decide")["decision"]["notices"]
+    ]
+    refused(patient.post("decide"), 409, "0 of its 120", "Another 120 began less than settle_seconds ago")
+    assert steps(patient.get())[0] == "wait"
+    patient.play(120, started_at=(datetime.now(UTC) - timedelta(hours=2)).isoformat())
+    decided = patient.finish("decide")
+    assert (decided["decision"]["clusters"], decided["cost"]["clusters"]) == (120, 90 + 240)
+
+
+def test_a_study_serves_its_audience_and_overrides_and_its_rule_watches_each_phase(sqlite_api):
+    guardrails = [{"metric": "z", "at_most": 1, "action": "pause"}]
+    shares, terms = {"pilot": 0, "main": 1}, {"cluster": "session", "unit": "video"}
+    study = Driver(sqlite_api, audience={"device": "tv"}, traffic=shares, terms=terms)
+    ok(sqlite_api.put(f"{study.served}/overrides", json={"clusters": {"qa": "grabby"}}))
+    study.tuned_on_upload(guardrails=guardrails)
+    assert ok(study.post("main"))["terms"] == terms
+
+    def reason(cluster, device):
+        return assign(sqlite_api, study.key, cluster, ["a"], attributes={"device": device})["reason"]
+
+    assert [reason("qa", "phone"), reason("n1", "phone"), reason("n2", "tv")] == [
+        "override",
+        "outside_audience",
+        "assigned",
+    ]
+    assert study.get()["phases"][1]["clusters"] == 1
+    for phase in ("pilot", "main"):
+        (watched,) = ok(sqlite_api.get(f"{study.served}:{phase}"))["guardrails"]
+        assert (watched["metric"]["name"], watched["action"]) == ("z", "pause")
+
+
+def test_a_draft_can_be_deleted_and_a_finished_study_archived(api):
+    def listed(**params):
+        return study.key in [item["key"] for item in ok(api.get("/v1/studies", params=params))["items"]]
+
+    draft = Driver(api, rule=RULE)
+    assert api.delete(draft.path).status_code == 204
+    refused(api.get(draft.served), 404)
+    study = Driver(api)
+    ok(study.post("pilot"))
+    refused(api.delete(study.path), 409, "not a draft")
+    refused(study.post("archive"), 409, "finished")
+    ok(study.post("stop"))
+    assert ok(study.post("archive"))["archived_at"]
+    assert (listed(), listed(archived=True)) == (False, True)
+    ok(study.post("unarchive"))
+    assert (listed(), listed(archived=True)) == (True, False)
+    ok(api.post("/v1/studies", json={"key": draft.key, "arms": ARMS}), 201)
 
 
 def test_live_clusters_that_an_uploaded_pilot_had_are_refused(sqlite_study):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.app.studies.driver import QUICK, Driver
+from tests.app.studies.driver import ARMS, QUICK, Driver
 from tests.support.api import assign, ok, refused, wait_for
 
 
@@ -86,3 +86,51 @@ def test_a_cancelled_tuning_can_be_asked_for_again(sqlite_study):
     assert (study.get()["stage"], study.get()["notices"][0]["code"]) == ("pilot", "job_failed")
     tuned = study.finish("tune", **QUICK)
     assert (tuned["stage"], tuned["notices"]) == ("tuned", [])
+
+
+def upload(study, rows):
+    text = "cluster_id,arm,y,z,device\n" + "".join(",".join(map(str, row)) + "\n" for row in rows)
+    return ok(study.api.post("/v1/datasets", content=text), 201)["id"]
+
+
+def test_a_rule_on_another_metric_than_the_tunings_asks_for_a_new_tuning(sqlite_study):
+    study, rng = sqlite_study, sqlite_study.rng
+    rows = [(f"p{i // 4}", rng.choice(ARMS), rng.normal(), rng.normal(), "tv") for i in range(400)]
+    ok(study.post("pilot", dataset_id=upload(study, rows)))
+    study.finish("tune", **QUICK)
+    capped = {"name": "y", "of": "y", "cap": 1}
+    for metric, words in (("z", "the rule decides on 'z'"), (capped, "another definition")):
+        changed = ok(study.rule(metric=metric))
+        assert (changed["notices"][0]["code"], changed["next"][0]["step"]) == (
+            "tuned_for_another_metric",
+            "tune",
+        )
+        refused(study.post("main"), 409, "tuned on 'y'", words, "/tune")
+    study.finish("tune", **QUICK)  # its "y" is now the rule's
+    ok(study.post("main"))
+
+
+def test_each_segment_of_the_audience_can_be_shipped_its_own_winner(sqlite_api):
+    study = Driver(sqlite_api, audience={"device": {"$ne": "car"}})
+    study.tuned_on_upload(segment="device")
+    gains = {("tv", "good"): 4, ("phone", "good"): -1, ("phone", "grabby"): 1, ("watch", "good"): -1}
+    cases = [(device, arm) for device in ("tv", "phone", "watch") for arm in ARMS] * 60
+    rows = [(f"m{i}", c[1], gains.get(c, 0) + (i // 9 % 2) / 2, 0, c[0]) for i, c in enumerate(cases)]
+    ok(study.post("main", dataset_id=upload(study, rows)))
+    assert study.finish("decide")["decision"]["winner"] == "good"
+
+    def served():
+        replies = (
+            assign(study.api, study.key, "c", ["a"], segments={"device": d})
+            for d in ("tv", "phone", "watch", "new", "car")
+        )
+        return [reply["assignments"][0]["arm"] for reply in replies]
+
+    assert "Some segments" in ok(study.post("ship", by_segment=True))["status"]
+    assert served() == ["good", "grabby", "control", "good", "control"]
+    assert "Everyone in the audience gets 'good'" in ok(study.post("ship"))["status"]
+    assert served() == [*["good"] * 4, "control"]
+    ok(study.post("ship", beyond_audience=True))
+    assert served() == ["good"] * 5
+    ok(study.post("ship", arm="control"))
+    assert served() == ["control"] * 5

@@ -28,7 +28,7 @@ FAVOUR = 0.7  # the part of the level that follows the screening; the rest is sp
 GREED = 1.25  # an arm's share follows this power of its priority
 LEFT_OUT = 0.12  # an arm whose priority is under this part of the leader's sits a round out
 # Give up once the chance that any arm has the least gain is below this: for one new arm, two, or more.
-GIVE_UP = (0.004, 0.02, 0.04)
+GIVE_UP = (0.004, 0.01, 0.04)
 LOSS = 0.1  # the expected loss against the best arm, in least gains, that is accepted at first
 LEAST_CLUSTERS = 30  # in an arm and in control, for an interval
 # Each check's level over all arms and looks, at which an arm is dropped.
