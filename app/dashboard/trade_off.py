@@ -30,13 +30,13 @@ _CURVE = (
     SheetColumn("reason", "Remark"),
 )
 _SENSITIVITY = (
-    SheetColumn("description", "Suppose that"),
-    SheetColumn("loss", "The advised design's error would be", "number"),
-    SheetColumn("best_loss", "The least would be", "number"),
+    SheetColumn("description", "Suppose"),
+    SheetColumn("loss", "Advised error", "number"),
+    SheetColumn("best_loss", "Least error", "number"),
     SheetColumn("regret", "Ratio", "number"),
     SheetColumn("rho_t", "With the design", "mixing"),
     SheetColumn("rho_within", "Inside groups", "mixing"),
-    SheetColumn("estimator", "And the estimator", "estimator"),
+    SheetColumn("estimator", "Estimator", "estimator"),
 )
 _ARMS = (
     SheetColumn("arm", "Arm"),
@@ -113,11 +113,22 @@ class TradeOff:
         return {"data": data, "layout": {"xaxis": self._axis, "yaxis": yaxis, "annotations": [label]}}
 
     @property
-    def splits(self) -> list[tuple[str, Figure]]:
-        """For each estimator, its bias and its noise, in the family of designs that the advice came from."""
+    def split(self) -> Figure | None:
+        """DM's bias and its noise, in the family of designs that the advice came from."""
         within = self.result.advised.rho_within
-        family = [curve for curve in self.curves if self.inside_groups or curve[0].rho_within == within]
-        return [(formats.ESTIMATORS[curve[0].estimator], self._split(curve)) for curve in family]
+        family = (c for c in self.curves if self.inside_groups or c[0].rho_within == within)
+        curve = next((curve for curve in family if curve[0].estimator == "dm"), None)
+        if curve is None:
+            return None
+        lines = {
+            "Error": ([p.rmse for p in curve], {"color": palette.ESTIMATORS["dm"], "width": 2.5}),
+            "Bias": ([p.abs_bias for p in curve], {"color": "#14181f", "width": 1.5, "dash": "dash"}),
+            "Noise": ([p.sd for p in curve], {"color": palette.CONTROL, "width": 2, "dash": "dot"}),
+        }
+        shared = {"x": list(map(self._x, curve)), "mode": "lines"}
+        data = [shared | {"name": name, "y": y, "line": line} for name, (y, line) in lines.items()]
+        yaxis = {"rangemode": "tozero", "hoverformat": ".3g"}
+        return {"data": data, "layout": {"xaxis": self._axis, "yaxis": yaxis, "hovermode": "x unified"}}
 
     @property
     def sheets(self) -> Iterator[Sheet]:
@@ -175,22 +186,6 @@ class TradeOff:
             return []
         x, low, high = zip(*known, strict=True)
         return [band(x, low, high, palette.ESTIMATORS[curve[0].estimator], self._name(curve[0]))]
-
-    def _split(self, curve: list[Point]) -> Figure:
-        colour = palette.ESTIMATORS[curve[0].estimator]
-        lines = {
-            "Error": ([point.rmse for point in curve], {"color": colour, "width": 2.5}),
-            "Bias": (list(map(_bias, curve)), {"color": "#14181f", "width": 1.5, "dash": "dash"}),
-            "Noise": ([point.sd for point in curve], {"color": palette.CONTROL, "width": 2, "dash": "dot"}),
-        }
-        x = list(map(self._x, curve))
-        data = [
-            {"name": name, "x": x, "y": y, "mode": "lines", "line": line}
-            for name, (y, line) in lines.items()
-            if y[0] is not None
-        ]
-        yaxis = {"rangemode": "tozero", "hoverformat": ".3g"}
-        return {"data": data, "layout": {"xaxis": self._axis, "yaxis": yaxis, "hovermode": "x unified"}}
 
 
 def _error(point: Point | Best) -> float:

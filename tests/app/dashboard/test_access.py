@@ -7,12 +7,12 @@ from sqlalchemy import select, update
 
 from app.base.db.columns import now
 from app.base.keys.service import digest
-from app.cli.launch import launch
 from app.dashboard import forms, sessions
 from app.dashboard.sessions import sessions as table
 from tests.app.dashboard import simulated
 from tests.app.dashboard.visitor import Visitor, refused_beside
 from tests.support.api import make_experiment, make_key, ok, refused
+from tests.support.servers import without_pool
 
 PAGES = [
     "/",

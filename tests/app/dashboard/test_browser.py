@@ -85,7 +85,7 @@ def test_from_a_messy_file_to_a_running_experiment(tab, sqlite_api):
         assert re.search(answer, seen), seen
     assert "Planned size due" in seen
     expect(page.locator("#scorecard tbody th")).to_contain_text(["stalls", "bitrate"])
-    expect(page.locator("#scorecard td.label")).to_have_text(["predictive", "eager"] * 2)
+    expect(page.locator("#scorecard td.label")).to_have_text(["eager", "predictive"] * 2)
     tab.follow("device")
     tab.sees("Effects by device")
     tab.audit("experiment")
