@@ -204,12 +204,8 @@ def test_only_an_admin_sees_keys_and_webhooks(sqlite_server, sqlite_api):
 
 
 def test_under_a_path_prefix_every_address_keeps_it_and_the_installations_words_show(tmp_path):
-    env = {
-        "MIXWELL_ROOT_PATH": "/lab",
-        "MIXWELL_CLUSTER_TERM": "class",
-        "MIXWELL_UNIT_TERM": "child/children",
-    }
-    with launch(tmp_path, env=env) as server, Visitor(server) as visitor:
+    settings = {"root_path": "/lab", "cluster_term": "class", "unit_term": "child/children"}
+    with without_pool(tmp_path, **settings) as server, Visitor(server) as visitor:
         with server.client() as api:
             make_experiment(api)
             rule = {"metric": "y", "direction": "lower", "effect": 1}
