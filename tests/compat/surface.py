@@ -7,6 +7,7 @@ from pathlib import Path
 
 import typer
 
+import mixwell
 import mixwell_client
 from app.base.settings import Settings
 from app.cli import cli
@@ -20,8 +21,9 @@ def openapi():
 
 
 def facts():
-    """The command line, the settings and the clients, as lines. A line that goes away is a break."""
-    lines = [*_command(typer.main.get_command(cli), "mixwell"), *_python_client(), *_js_client()]
+    """The command line, the settings, the library and the clients, as lines. A line that goes away is a break."""
+    lines = [*_command(typer.main.get_command(cli), "mixwell"), *_js_client()]
+    lines += [*_package("python ", mixwell_client), *_package("mixwell.", mixwell)]
     return sorted({*lines, *(f"setting MIXWELL_{name.upper()}" for name in Settings.model_fields)})
 
 
@@ -44,14 +46,14 @@ def _command(command, path):
         yield from _command(inner, f"{path} {name}")
 
 
-def _python_client():
-    for name in mixwell_client.__all__:
-        thing = getattr(mixwell_client, name)
-        yield from _callable(f"python {name}", thing)
-        if inspect.isclass(thing):
-            members = {*vars(thing), *getattr(thing, "__annotations__", {})}
-            for member in (member for member in members if not member.startswith("_")):
-                yield from _callable(f"python {name}.{member}", getattr(thing, member, None))
+def _package(prefix, package):
+    for name in package.__all__:
+        thing = getattr(package, name)
+        yield from _callable(prefix + name, thing)
+        own = [base for base in getattr(thing, "__mro__", ()) if base.__module__.startswith("mixwell")]
+        members = {member for base in own for member in (*vars(base), *inspect.get_annotations(base))}
+        for member in (member for member in members if not member.startswith(("_", "model_"))):
+            yield from _callable(f"{prefix}{name}.{member}", getattr(thing, member, None))
 
 
 def _callable(path, thing):
@@ -61,6 +63,8 @@ def _callable(path, thing):
         yield f"{path} requires {[p.name for p in parameters if p.default is p.empty]}"
         for position, parameter in enumerate(parameters):
             yield f"{path}({parameter.name})"
+            if isinstance(parameter.default, str | int | float):
+                yield f"{path}({parameter.name}) = {parameter.default!r}"
             if parameter.kind is not parameter.KEYWORD_ONLY:
                 yield f"{path}({parameter.name}) at {position}"
 

@@ -10,8 +10,8 @@ from tests.support.api import assign, make_experiment
 from tests.support.command import mixwell
 
 RELEASES = sorted((Path(__file__).parent / "releases").iterdir())
-# Wording may improve, and ages grow.
-FREE = {"age_seconds", "message", "description", "job_id"}
+# Wording may improve, ages grow, and a pace is measured up to now.
+FREE = {"age_seconds", "message", "description", "job_id", "clusters_per_day", "expected_at"}
 
 
 def assert_holds(was, now, where):
