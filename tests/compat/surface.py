@@ -14,6 +14,8 @@ from app.cli import cli
 from app.main import create_api
 
 JS_TYPES = Path(__file__).parents[2] / "clients" / "js"
+# Members of the library's classes that its reference leaves out.
+_INTERNAL = {"within", "worded", "wording", "is_plain", "sources"}
 
 
 def openapi():
@@ -52,7 +54,7 @@ def _package(prefix, package):
         yield from _callable(prefix + name, thing)
         own = [base for base in getattr(thing, "__mro__", ()) if base.__module__.startswith("mixwell")]
         members = {member for base in own for member in (*vars(base), *inspect.get_annotations(base))}
-        for member in (member for member in members if not member.startswith(("_", "model_"))):
+        for member in (member for member in members - _INTERNAL if not member.startswith(("_", "model_"))):
             yield from _callable(f"{prefix}{name}.{member}", getattr(thing, member, None))
 
 
