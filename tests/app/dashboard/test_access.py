@@ -222,7 +222,7 @@ def test_under_a_path_prefix_every_address_keeps_it_and_the_installations_words_
         assert "Path=/lab" in signed_in.headers["set-cookie"]
         waiting, pages = ["/lab/"], {}
         while waiting:
-            response = visitor.get(address := waiting.pop())
+            response = visitor.get(address := waiting.pop(), follow_redirects=True)
             assert response.status_code == 200, address
             pages[address] = response.text if "text/html" in response.headers["content-type"] else ""
             found = set(
