@@ -111,7 +111,7 @@ def describe(saved: dict[str, Any]) -> str:
     rows = saved_condition(saved)["audience"]
     if isinstance(rows, str):
         return rows
-    return ", and ".join(f"{row['attribute']} {OPERATORS[row['operator']]} {row['values']}" for row in rows)
+    return ", and ".join(_in_words(**row) for row in rows)
 
 
 def parsed(text: str, field: str) -> Any:
@@ -176,3 +176,8 @@ def known_metric(name: str, known: Named) -> str | Metric:
 def _clause(attribute: str, operator: str, operand: Any) -> dict[str, Any]:
     values = ", ".join(map(str, operand)) if isinstance(operand, list) else operand
     return {"attribute": attribute, "operator": operator, "values": values}
+
+
+def _in_words(attribute: str, operator: str, values: object) -> str:
+    single = {} if "," in str(values) else {"$in": "is", "$nin": "is not"}
+    return f"{attribute} {single.get(operator) or OPERATORS[operator]} {values}"

@@ -30,12 +30,14 @@ class Findings:
     metric: str
     percent: bool
     estimator: str | None  # the one that segments are shown with
+    always_valid: bool  # of segments, which stand beside the scorecard
 
     @classmethod
     def of(cls, card: Scorecard, query: Callable[[str], str | None]) -> "Findings":
         """An unknown metric gives the scorecard's first, since metrics come and go."""
         metric = next((m.name for m in card.metrics if m.name == query("metric")), card.metrics[0].name)
-        return cls(card.analysis, card.terms, metric, query("scale") == "percent", query("estimator"))
+        percent = query("scale") == "percent"
+        return cls(card.analysis, card.terms, metric, percent, query("estimator"), card.always_valid)
 
     @property
     def result(self) -> MetricResult:
@@ -56,7 +58,7 @@ class Findings:
     @property
     def warnings(self) -> list[Notice]:
         """For the scorecard: those of every metric that are not about one estimator's figures."""
-        skipped = (*_ELSEWHERE, *_GUESSES, "percent_unstable")
+        skipped = (*_ELSEWHERE, *_GUESSES, "percent_unstable", "one_look")
         return [n for n in self.analysis.notices if n.code not in skipped and n.estimator is None]
 
     def notices_of(self, code: str) -> list[Notice]:
@@ -84,7 +86,7 @@ class Findings:
     @property
     def segments(self) -> Forest:
         marks = (
-            replace(self._mark(effect), label=segment_name(segment.value), style=style)
+            replace(self._watched(effect), label=segment_name(segment.value), style=style)
             for style, segment in enumerate(self.result.segments)
             for effect in segment.effects
             if effect.estimator == self.segment_estimator
@@ -165,6 +167,13 @@ class Findings:
         remark = figure.unavailable or ("DM's figures stand in." if effect.fallback else None)
         label, style = formats.SHORT_ESTIMATORS[effect.estimator], _STYLES[effect.estimator]
         return ForestMark(effect.arm, label, style, figure.estimate, figure.interval, effect.p_holm, remark)
+
+    def _watched(self, effect: Effect) -> ForestMark:
+        mark, valid = self._mark(effect), effect.always_valid
+        if not self.always_valid:
+            return mark
+        interval = None if valid is None else valid.percent_interval if self.percent else valid.interval
+        return replace(mark, interval=interval, p_value=None, remark=mark.remark or "Too early.")
 
     def _notes(self, effect: Effect) -> tuple[int, ...]:
         return tuple(

@@ -1,7 +1,7 @@
 """Figures as people read them. Downloads keep every digit instead."""
 
 import math
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 from mixwell.api.goals import GuardrailRequest
 
@@ -90,12 +90,6 @@ def p_value(value: float | None) -> str:
 
 def time(value: datetime | None) -> str:
     return NONE if value is None else f"{value.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
-
-
-def forecast(value: datetime) -> str:
-    """A time to come: only its day, unless that is near."""
-    near = value - datetime.now(UTC) < timedelta(days=2)
-    return time(value) if near else f"{value.astimezone(UTC):%Y-%m-%d}"
 
 
 def words(name: str) -> str:

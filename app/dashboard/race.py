@@ -1,9 +1,9 @@
 """An adaptive study's arms and rounds, laid out for a page."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from app.dashboard.charts import Figure, plain
 from app.dashboard.forest import Forest, ForestMark
 from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.terms import Terms
@@ -11,7 +11,7 @@ from app.studies.replies import AdaptiveProgress, ArmStanding, JudgedArm, Judged
 
 _PLACES = {"proven": 0, "in": 1, "out": 2, "dropped": 3}
 _STYLES = {"proven": 0, "in": 0, "out": 4, "dropped": 1}
-_SHADES = [[0, "#f5f6f8"], [1e-9, "#dcedf9"], [1, "#084c81"]]  # any traffic differs from none
+_SHADES = 6  # as in figures.css
 
 
 @dataclass(frozen=True)
@@ -78,28 +78,11 @@ def primary_effect(arm: JudgedArm) -> JudgedEffect:
     return arm.percent if arm.percent and arm.percent.estimate is not None else arm.effects[0]
 
 
-def traffic_figure(study: Study, t: Terms) -> Figure:
-    """A row for each arm and a column for each round, shaded by its share, so any number of arms fits."""
-    rounds = study.rounds
-    trace = {
-        "type": "heatmap",
-        "x": [found.number for found in rounds],
-        "y": list(range(len(study.arms))),
-        "z": [[found.shares[arm] for found in rounds] for arm in range(len(study.arms))],
-        "text": [[plain(arm)] * len(rounds) for arm in study.arms],
-        "hovertemplate": "%{text}, round %{x}: %{z:.1%}<extra></extra>",
-        "colorscale": _SHADES,
-        "zmin": 0,
-        "xgap": 2,
-        "ygap": 2,
-        "colorbar": {"tickformat": ".0%", "thickness": 10, "outlinewidth": 0},
-    }
-    labels = [plain(arm if len(arm) <= 20 else f"{arm[:19]}…") for arm in study.arms]
-    title = f"Round; 0 mixes arms per {plain(t.unit)}" if rounds[0].mixed else "Round"
-    xaxis = {"title": {"text": title}, "showgrid": False, "dtick": 1 + len(rounds) // 12}
-    yaxis = {"tickvals": trace["y"], "ticktext": labels, "autorange": "reversed", "showgrid": False}
-    layout = {"xaxis": xaxis | {"range": [-0.5, max(len(rounds), 8) - 0.5]}, "yaxis": yaxis}
-    return {"data": [trace], "layout": layout | {"height": 70 + 22 * max(len(study.arms), 4)}}
+def shades(study: Study) -> list[list[int]]:
+    """For each arm and round, from 0 for no traffic to _SHADES for the largest share of all."""
+    largest = max(share for found in study.rounds for share in found.shares)
+    by_arm = zip(*(found.shares for found in study.rounds), strict=True)
+    return [[math.ceil(_SHADES * share / largest) for share in shares] for shares in by_arm]
 
 
 def rounds_sheet(study: Study, t: Terms) -> Sheet:

@@ -68,7 +68,7 @@ class Pace:
         note = f"{formats.percent(round(share, 2))} of the {self.planned:,} planned"
         facts = [Fact(used, formats.count(self.clusters), note, min(share, 1))]
         if expected := self.expected:
-            facts.append(Fact("Planned size due", formats.forecast(expected), "at the pace so far"))
+            facts.append(due_fact("Planned size due", expected))
         return facts
 
 
@@ -95,6 +95,11 @@ def of_analysis(card: Scorecard) -> Standing:
 def change_fact(arm: str, change: str, metric: str, control: str, baseline: float | None) -> Fact:
     against = control if baseline is None else f"{formats.number(baseline)} in {control}"
     return Fact(f"Change in {metric}", change, f"{arm}, against {against}")
+
+
+def due_fact(label: str, when: datetime) -> Fact:
+    wait = formats.duration(max((when - now()).total_seconds(), 1))
+    return Fact(label, f"In {wait}", f"{formats.time(when)}, at the pace so far")
 
 
 def of_experiment(experiment: ExperimentReply, card: Scorecard | None, pace: Pace, t: Terms) -> Standing:

@@ -78,6 +78,5 @@ def _cost(study: Study, t: Terms) -> list[Fact]:
         used = replace(used, note=note, share=min(share, 1))
     if cost.expected_at is None:
         return [used]
-    total = f"about {cost.expected:,} {t.clusters} in all, " if cost.expected else ""
     label = "Decision expected" if study.mode == "adaptive" else "Phase ends"
-    return [used, Fact(label, formats.forecast(cost.expected_at), f"{total}at the pace so far")]
+    return [used, standing.due_fact(label, cost.expected_at)]

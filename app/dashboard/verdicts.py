@@ -13,7 +13,7 @@ from app.studies.replies import Decision, JudgedArm, Phase, Study
 from app.studies.schemas import RuleRequest
 from mixwell.method.notice import Notice
 
-_PHASES = {"pilot": "Pilot", "main": "Main run", "validation": "Validation", "adaptive": "Study"}
+_PHASES = {"pilot": "Pilot", "main": "Main run", "validation": "Validation", "adaptive": "Decision"}
 
 
 @dataclass(frozen=True)

@@ -176,8 +176,8 @@ JOBS = ListPage(
     "jobs",
     jobs.list_jobs,
     lambda t: [
+        SheetColumn("kind", "Job"),
         SheetColumn("name", "Name"),
-        SheetColumn("kind", "Kind", "state"),
         SheetColumn("state", "State", "state"),
         SheetColumn("progress", "Progress", "percent"),
         _CREATED,
@@ -185,8 +185,8 @@ JOBS = ListPage(
         SheetColumn("error", "Error"),
     ],
     lambda j, t: (
-        link("jobs", j.id, j.name or formats.words(j.kind)),
-        j.kind,
+        link("jobs", j.id, formats.words(j.kind)),
+        j.name,
         j.state,
         j.progress,
         j.created_at,

@@ -175,7 +175,7 @@ def _common(visit: Visit, study: Study, live: Scorecard | None = None) -> tuple[
         "verdicts": decided,
         "trade_off": trade_off,
         "race": running,
-        "traffic": race.traffic_figure(study, t) if len(study.rounds) > 1 else None,
+        "traffic": race.shades(study) if len(study.rounds) > 1 else None,
         "milestones": verdicts.milestones(study, t),
     }
 
