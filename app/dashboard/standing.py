@@ -115,7 +115,7 @@ def _next(experiment: ExperimentReply, card: Scorecard | None, pace: Pace, t: Te
     if experiment.status == "paused":
         return f"It was paused by {experiment.paused_by or 'a person'}. Resume it, or stop it."
     if experiment.status == "stopped":
-        return f"Nothing: it has stopped, and everyone gets {experiment.shipped or experiment.arms[0]}."
+        return "Nothing, since it has stopped. You can archive it under Setup."
     if card is None:
         return f"Assign {t.units} and send their outcomes or events, as shown below."
     return _advice(card, pace, t)

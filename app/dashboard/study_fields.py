@@ -106,4 +106,5 @@ def validation(form: Form) -> ValidationRequest:
 
 
 def ship(form: Form) -> ShipRequest:
-    return validate(ShipRequest, {"arm": form.exact("arm"), "by_segment": bool(form.typed("by_segment"))})
+    ticked = {name: True for name in ("by_segment", "beyond_audience") if form.typed(name)}
+    return validate(ShipRequest, {"arm": form.exact("arm"), **ticked})

@@ -171,8 +171,11 @@ def _stop(conn: Connection, key: str, form: Form) -> None:
     when, arm = experiment_fields.condition(form, "when"), form.exact("serve_where.arm")
     if (when is None) != (arm is None):
         raise Invalid("Give both the arm and who gets it, or neither.", "serve_where.arm")
-    where = [{"when": when, "arm": arm}] if when else None
-    request = validate(StopRequest, {"serve": form.exact("serve"), "serve_where": where})
+    serve, where = form.exact("serve"), [{"when": when, "arm": arm}] if when else []
+    experiment = service.get(conn, key)
+    if experiment.audience and serve not in (None, experiment.arms[0]) and not form.typed("beyond_audience"):
+        serve, where = None, [*where, {"when": experiment.audience, "arm": serve}]
+    request = validate(StopRequest, {"serve": serve, "serve_where": where or None})
     form.confirm()
     service.stop(conn, key, request.serve, serve_where=request.serve_where)
 

@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 
 from tests.app.dashboard import simulated
 from tests.app.dashboard.browsing import Tab
-from tests.support.api import make_design, make_experiment, ok, unique, wait_for
+from tests.support.api import assign, make_design, make_experiment, ok, unique, wait_for
 
 ARMS = simulated.players("Standard", "predictive", "eager")
 AWKWARD = ("<script>alert(1)</script>", "<b>%{x}</b> &amp; $a$", "=1+1 <a href='//x'>東京</a>" + "w" * 60)
@@ -160,7 +160,8 @@ def test_from_a_ratio_metric_to_a_shipped_arm_with_no_json(tab, sqlite_api):
     tab.audit("adaptive study decided")
     tab.confirm()
     tab.press("Ship it")
-    assert ok(sqlite_api.get(f"/v1/experiments/{key}"))["shipped"] == "predictive"
+    served = [assign(sqlite_api, key, "s", ["v"], attributes={"device": d}) for d in simulated.DEVICES]
+    assert [reply["assignments"][0]["arm"] for reply in served] == ["control", "predictive"]
     tab.follow("Report")
     tab.audit("adaptive report")
 

@@ -1,17 +1,20 @@
 """The forms for metrics, an experiment's set-up, an adaptive study, plans, keys and webhooks."""
 
 import html
+import json
 import re
 
+import duckdb
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from app.cli.launch import launch
 from app.dashboard import experiment_fields
 from app.dashboard.forms import Form
 from tests.app.dashboard.test_forms import check
 from tests.app.dashboard.visitor import Visitor, alerts, refused_beside
-from tests.support.api import assign, make_design, make_experiment, make_key, ok, unique
+from tests.support.api import assign, eventually, make_design, make_experiment, make_key, ok, unique
 
 STUDY = {
     "mode": "adaptive",
@@ -183,3 +186,36 @@ _TESTS = st.dictionaries(
 @given(st.dictionaries(st.text("ab. ", max_size=3), _TESTS | st.text("ab"), min_size=1, max_size=3))
 def test_any_audience_reads_back_from_its_form_unchanged(audience):
     assert experiment_fields.condition(Form.filled(experiment_fields.saved_condition(audience))) == audience
+
+
+def test_an_arm_ships_only_to_the_audience_that_tested_it(analyst, sqlite_api):
+    key = make_experiment(sqlite_api, audience={"device": "tv"})
+
+    def served(**fields):
+        analyst.done(f"/experiments/{key}", "stop", {"serve": "high", "confirm": "yes", **fields})
+        replies = (assign(sqlite_api, key, "c", ["u"], attributes={"device": d}) for d in ("tv", "phone"))
+        return [reply["assignments"][0]["arm"] for reply in replies]
+
+    assert served() == ["high", "control"]
+    assert served(beyond_audience="yes") == ["high", "high"]
+
+
+def test_a_query_becomes_a_dataset_and_feeds_an_experiment(tmp_path):
+    with duckdb.connect(tmp_path / "lake.duckdb") as lake:
+        lake.sql(
+            "CREATE TABLE t AS SELECT i // 4 AS s, ['control', 'low', 'high'][1 + i // 4 % 3] AS arm, i % 7 AS y FROM range(240) r(i)"
+        )
+    env = {"MIXWELL_WAREHOUSES": json.dumps({"lake": f"duckdb:///{tmp_path / 'lake.duckdb'}"})}
+    with (
+        launch(tmp_path, env=env, args=["--workers", "1"]) as server,
+        Visitor(server, server.admin_key) as analyst,
+    ):
+        query = {"warehouse": "lake", "query": "SELECT * FROM t", "cluster": "s", "name": "March"}
+        check(analyst, "/new/query", "query", query | {"query": ""}, "query", "Write")
+        job = analyst.done("/new/query", "query", query)
+        dataset = eventually(lambda: analyst.get(job).headers.get("location"))
+        assert "240 units in 60 clusters" in analyst.page(dataset)
+        with server.client() as api:
+            address = f"/experiments/{make_experiment(api, make_design(api, rho_t=1)['id'])}"
+        analyst.done(address, "source", {f"source.{k}": query[k] for k in ("warehouse", "query", "cluster")})
+        analyst.wait_for(address, "60 clusters analysed")
