@@ -23,7 +23,7 @@ def openapi():
 
 
 def facts():
-    """The command line, the settings, the library and the clients, as lines. A line that goes away is a break."""
+    """Commands, settings, the library and the clients, as lines. A line that goes away is a break."""
     lines = [*_command(typer.main.get_command(cli), "mixwell"), *_js_client()]
     lines += [*_package("python ", mixwell_client), *_package("mixwell.", mixwell)]
     return sorted({*lines, *(f"setting MIXWELL_{name.upper()}" for name in Settings.model_fields)})

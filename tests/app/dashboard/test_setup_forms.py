@@ -202,9 +202,8 @@ def test_an_arm_ships_only_to_the_audience_that_tested_it(analyst, sqlite_api):
 
 def test_a_query_becomes_a_dataset_and_feeds_an_experiment(tmp_path):
     with duckdb.connect(tmp_path / "lake.duckdb") as lake:
-        lake.sql(
-            "CREATE TABLE t AS SELECT i // 4 AS s, ['control', 'low', 'high'][1 + i // 4 % 3] AS arm, i % 7 AS y FROM range(240) r(i)"
-        )
+        columns = "i // 4 AS s, ['control', 'low', 'high'][1 + i // 4 % 3] AS arm, i % 7 AS y"
+        lake.sql(f"CREATE TABLE t AS SELECT {columns} FROM range(240) r(i)")
     env = {"MIXWELL_WAREHOUSES": json.dumps({"lake": f"duckdb:///{tmp_path / 'lake.duckdb'}"})}
     with (
         launch(tmp_path, env=env, args=["--workers", "1"]) as server,
@@ -216,6 +215,6 @@ def test_a_query_becomes_a_dataset_and_feeds_an_experiment(tmp_path):
         dataset = eventually(lambda: analyst.get(job).headers.get("location"))
         assert "240 units in 60 clusters" in analyst.page(dataset)
         with server.client() as api:
-            address = f"/experiments/{make_experiment(api, make_design(api, rho_t=1)['id'])}"
+            address = f"/experiments/{make_experiment(api)}"
         analyst.done(address, "source", {f"source.{k}": query[k] for k in ("warehouse", "query", "cluster")})
         analyst.wait_for(address, "60 clusters analysed")
