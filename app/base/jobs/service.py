@@ -1,9 +1,10 @@
 """Queue, read and end jobs. Dask stores nothing: the database is the only record."""
 
+from datetime import timedelta
 from typing import Any
 
 from pydantic import BaseModel
-from sqlalchemy import ColumnElement, Connection, delete, func, insert, select, update
+from sqlalchemy import ColumnElement, Connection, Row, delete, func, insert, select, update
 
 from app.base.db.columns import new_id, now
 from app.base.db.engine import announce
@@ -16,6 +17,7 @@ from mixwell.errors import Listing, NotFound, Overloaded, Remedy
 
 TOPIC = "jobs"
 
+_QUIET = timedelta(hours=1)
 _SUMMARY = select(*(jobs.c[name] for name in JobSummary.model_fields))
 
 
@@ -59,11 +61,22 @@ def end(conn: Connection, job_id: str, state: State, *guards: ColumnElement[bool
     """End a job that is still open, and drop its chunks. Returns whether it did."""
     change = update(jobs).where(jobs.c.id == job_id, jobs.c.state.in_(OPEN), *guards)
     change = change.values(state=state, finished_at=now(), lease=None, **fields)
-    if (job := conn.execute(change.returning(jobs.c.kind, jobs.c.error)).first()) is None:
+    if (
+        job := conn.execute(change.returning(jobs.c.id, jobs.c.kind, jobs.c.request, jobs.c.error)).first()
+    ) is None:
         return False
-    if state == "failed":
+    if state == "failed" and not _failed_lately(conn, job):
         data = {"job_id": job_id, "kind": job.kind, "error": job.error}
         emit(conn, "job.failed", f"The {job.kind} job {job_id} failed: {job.error}", data)
     conn.execute(delete(chunks).where(chunks.c.job_id == job_id))
     announce(conn, TOPIC)
     return True
+
+
+def _failed_lately(conn: Connection, job: Row[Any]) -> bool:
+    """Whether the same request has failed before. A refresh that fails every minute raises one alert."""
+    failed = select(jobs.c.request).where(
+        jobs.c.state == "failed", jobs.c.kind == job.kind, jobs.c.id != job.id
+    )
+    lately = failed.where(jobs.c.created_at > now() - _QUIET).order_by(jobs.c.created_at.desc()).limit(200)
+    return job.request in conn.scalars(lately).all()

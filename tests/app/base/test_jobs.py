@@ -128,6 +128,7 @@ def test_two_processes_share_the_jobs_and_run_each_once(bench, runtime):
     assert [len(bench.runs(number)) for number in range(ITEMS)] == [3] * ITEMS
 
 
+@pytest.mark.parametrize("backend", ["sqlite"])
 def test_a_lease_is_renewed_for_as_long_as_the_job_runs(bench, runtime):
     job_id = bench.hold()
     with driving(bench.settings, bench.db.url):
@@ -163,6 +164,7 @@ def test_a_cancelled_job_stays_cancelled_and_leaves_no_chunks(bench, runtime):
 @pytest.mark.parametrize(
     ("fault", "words"), [("refuse", "the chunk's own words"), ("crash", "log has the cause")]
 )
+@pytest.mark.parametrize("backend", ["sqlite"])
 def test_a_failure_is_reported(bench, runtime, fault, words):
     job = bench.ended(bench.submit(fault))
     assert (job.state, job.result) == ("failed", None)

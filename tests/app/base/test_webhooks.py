@@ -196,6 +196,14 @@ def test_each_delivery_checks_the_name_again_and_uses_the_address_that_it_checke
     assert [call.headers["host"] for call in receiver.calls] == [f"hooks.test:{receiver.server_port}"]
 
 
+def test_a_request_that_keeps_failing_raises_one_alert(db):
+    register(db, "http://127.0.0.1")  # nothing sends in this test
+    for limit, state in [(1, "failed"), (1, "failed"), (2, "cancelled"), (3, "succeeded"), (4, "failed")]:
+        with db.write() as conn:
+            jobs.end(conn, jobs.submit(conn, LOOPBACK, "refresh", Paging(limit=limit)).id, state, error="No.")
+    assert [item.type for item in listed(db)] == ["job.failed"] * 2
+
+
 @on_sqlite
 def test_the_number_of_webhooks_is_limited(db, monkeypatch):
     monkeypatch.setattr(service, "MAX_WEBHOOKS", 1)

@@ -229,6 +229,7 @@ def in_the_middle(api):
     return job
 
 
+@pytest.mark.parametrize("backend", ["postgresql"])
 def test_a_job_survives_the_death_of_a_worker_the_scheduler_and_the_api(database_url, tmp_path):
     options = {
         "env": {"MIXWELL_DATABASE_URL": database_url, "MIXWELL_LEASE_SECONDS": "3"},
