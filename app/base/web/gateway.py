@@ -1,4 +1,4 @@
-"""The outermost layer: request ids, metrics, the access log, and a cap on requests in flight."""
+"""The outermost layer: the path prefix, request ids, metrics, the access log, crashes and overload."""
 
 import itertools
 import logging
