@@ -19,7 +19,10 @@ def of_study(study: Study, live: Scorecard | None, t: Terms) -> Standing:
         found = _decided(study, study.decision)
     else:
         found = _racing(study)
-    return replace(found, facts=found.facts + _cost(study, t))
+    over = "Nothing is left to decide. Once your services no longer call its key, archive the study."
+    return replace(
+        found, facts=found.facts + _cost(study, t), next=over if study.stage == "finished" else None
+    )
 
 
 def _decided(study: Study, decision: Decision) -> Standing:
