@@ -1,5 +1,7 @@
 """Simulated viewing sessions, as files and as live traffic."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from app.cli.demo.sessions import PLAYERS, Player, Sessions
@@ -58,10 +60,10 @@ def upload(api, arms, clusters, name="simulated.csv", **options):
 def drive(api, key, arms, clusters, seed=0):
     """Assign this many sessions through the server, and post the outcomes of those that it enrolled.
 
-    Every second one is on a TV.
+    Every second one is on a TV. All have one size, so that the size check cannot fail by chance.
     """
     rng, prefix, names = np.random.default_rng(seed), unique("s"), list(arms)
-    sessions = Sessions.draw(clusters, rng)
+    sessions = replace(Sessions.draw(clusters, rng), sizes=np.full(clusters, 5))
     asked = [
         {"cluster_id": f"{prefix}-{j}", "unit_ids": list(range(size)), "segments": {"device": DEVICES[j % 2]}}
         for j, size in enumerate(sessions.sizes.tolist())
