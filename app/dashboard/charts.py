@@ -6,7 +6,7 @@ from typing import Any
 from app.analysis.datasets.logs.mirror import Activity
 from app.analysis.live.history import ResultHistory
 from app.dashboard import palette
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 
 Figure = dict[str, Any]
 
@@ -52,7 +52,7 @@ def over_time(past: ResultHistory, metric: str | None, arms: Sequence[str]) -> F
     return {"data": data, "layout": layout | {"showlegend": True}}
 
 
-def exposures(activity: Activity, arms: Sequence[str], t: Terms) -> Figure:
+def exposures(activity: Activity, arms: Sequence[str], t: Vocabulary) -> Figure:
     """Bars stacked by arm while each can have a colour of its own, and their total after that."""
     colours = (palette.CONTROL, *palette.ARMS)
     if len(arms) <= len(colours):

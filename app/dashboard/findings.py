@@ -8,7 +8,7 @@ from app.dashboard import formats
 from app.dashboard.forest import Forest, ForestMark, by_group
 from app.dashboard.scorecard import Scorecard
 from app.dashboard.sheets import Sheet, SheetColumn
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from mixwell.method.estimation.results import Analysis, Effect, MetricResult
 from mixwell.method.notice import Notice
 
@@ -26,7 +26,7 @@ _ALWAYS_VALID = ("always_valid_low", "always_valid_high", "always_valid_p_value"
 @dataclass(frozen=True)
 class Findings:
     analysis: Analysis
-    terms: Terms
+    terms: Vocabulary
     metric: str
     percent: bool
     estimator: str | None  # the one that segments are shown with

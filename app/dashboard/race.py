@@ -6,7 +6,7 @@ from functools import cached_property
 
 from app.dashboard.forest import Forest, ForestMark
 from app.dashboard.sheets import Sheet, SheetColumn
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from app.studies.replies import AdaptiveProgress, ArmStanding, JudgedArm, JudgedEffect, Study
 
 _PLACES = {"proven": 0, "in": 1, "out": 2, "dropped": 3}
@@ -18,7 +18,7 @@ _SHADES = 6  # as in figures.css
 class Race:
     study: Study
     progress: AdaptiveProgress
-    terms: Terms
+    terms: Vocabulary
 
     @cached_property
     def arms(self) -> list[ArmStanding]:
@@ -85,7 +85,7 @@ def shades(study: Study) -> list[list[int]]:
     return [[math.ceil(_SHADES * share / largest) for share in shares] for shares in by_arm]
 
 
-def rounds_sheet(study: Study, t: Terms) -> Sheet:
+def rounds_sheet(study: Study, t: Vocabulary) -> Sheet:
     columns = [
         SheetColumn("round", "Round", "count"),
         SheetColumn("starts_at", "From", "time"),

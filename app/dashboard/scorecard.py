@@ -8,7 +8,7 @@ from typing import Literal
 from app.analysis.guardrails.rules import GuardrailStatus
 from app.dashboard import formats
 from app.dashboard.forest import Forest, ForestMark
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from mixwell.method.estimation.results import Analysis, Effect, Interval, MetricResult
 
 Verdict = Literal[
@@ -71,7 +71,7 @@ class MetricScores:
 @dataclass(frozen=True)
 class Scorecard:
     analysis: Analysis
-    terms: Terms
+    terms: Vocabulary
     order: Sequence[str] = ()  # the metrics that were chosen, with the primary first
     always_valid: bool = False
     guardrails: Sequence[GuardrailStatus] = ()

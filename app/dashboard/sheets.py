@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from app.dashboard import formats
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from mixwell.data.files.export import csv_chunks
 
 Kind = Literal[
@@ -44,7 +44,7 @@ class SheetColumn:
     def numeric(self) -> bool:
         return self.kind not in ("text", "time", "state", "estimator", "mixing")
 
-    def show(self, value: Any, terms: Terms) -> str:
+    def show(self, value: Any, terms: Vocabulary) -> str:
         if value is None:
             return formats.NONE
         if isinstance(value, bool):

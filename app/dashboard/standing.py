@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from app.base.db.columns import now
 from app.dashboard import formats
 from app.dashboard.scorecard import MetricScores, Score, Scorecard
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from app.experiments.schemas import ExperimentReply
 
 _FURTHEST = timedelta(days=3650)
@@ -60,7 +60,7 @@ class Pace:
         seconds += self.settle_seconds or 0
         return now() + timedelta(seconds=seconds) if seconds < _FURTHEST.total_seconds() else None
 
-    def facts(self, t: Terms) -> list[Fact]:
+    def facts(self, t: Vocabulary) -> list[Fact]:
         used = f"{t.Clusters} used"
         if self.planned is None:
             return [Fact(used, formats.count(self.clusters))]
@@ -102,12 +102,12 @@ def due_fact(label: str, when: datetime) -> Fact:
     return Fact(label, f"In {wait}", f"{formats.time(when)}, at the pace so far")
 
 
-def of_experiment(experiment: ExperimentReply, card: Scorecard | None, pace: Pace, t: Terms) -> Standing:
+def of_experiment(experiment: ExperimentReply, card: Scorecard | None, pace: Pace, t: Vocabulary) -> Standing:
     found = of_analysis(card) if card else Standing("No results yet", [])
     return replace(found, facts=found.facts + pace.facts(t), next=_next(experiment, card, pace, t))
 
 
-def _next(experiment: ExperimentReply, card: Scorecard | None, pace: Pace, t: Terms) -> str:
+def _next(experiment: ExperimentReply, card: Scorecard | None, pace: Pace, t: Vocabulary) -> str:
     if experiment.phase is not None and experiment.status != "paused":
         return "Its study decides, by the rule that was fixed. The study's page has the next step."
     if experiment.status == "draft":
@@ -121,7 +121,7 @@ def _next(experiment: ExperimentReply, card: Scorecard | None, pace: Pace, t: Te
     return _advice(card, pace, t)
 
 
-def _advice(card: Scorecard, pace: Pace, t: Terms) -> str:
+def _advice(card: Scorecard, pace: Pace, t: Vocabulary) -> str:
     if card.analysis.checks.sample_ratio.passed is False:
         return "Find out why the arms' counts are off. Until then, no figure here can be trusted."
     metric = card.primary
@@ -139,7 +139,7 @@ def _advice(card: Scorecard, pace: Pace, t: Terms) -> str:
     return "Keep it running." + ("" if pace.planned else " To see how long, give a planned size under Setup.")
 
 
-def _on_a_clear_result(card: Scorecard, metric: MetricScores, leader: Score, t: Terms) -> str:
+def _on_a_clear_result(card: Scorecard, metric: MetricScores, leader: Score, t: Vocabulary) -> str:
     if metric.gain(leader.effect) <= 0:
         others = any(score.verdict in ("unclear", "too_early") for score in metric.scores)
         return "Keep it running." if others else f"Stop it, and keep {card.analysis.arms[0]}."

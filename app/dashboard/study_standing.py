@@ -6,11 +6,11 @@ from app.dashboard import formats, standing, verdicts
 from app.dashboard.race import primary_effect
 from app.dashboard.scorecard import Scorecard
 from app.dashboard.standing import Fact, Standing
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from app.studies.replies import Decision, JudgedArm, Study
 
 
-def of_study(study: Study, live: Scorecard | None, t: Terms) -> Standing:
+def of_study(study: Study, live: Scorecard | None, t: Vocabulary) -> Standing:
     """`live` has the results so far of a staged study's open phase."""
     if live is not None:
         found = standing.of_analysis(live)
@@ -70,7 +70,7 @@ def _interval(study: Study, arm: JudgedArm) -> str:
     return f"{ends}, at {formats.percent(1 - study.rule.level)} confidence over all arms"
 
 
-def _cost(study: Study, t: Terms) -> list[Fact]:
+def _cost(study: Study, t: Vocabulary) -> list[Fact]:
     cost = study.cost
     if study.stage == "draft":
         return []

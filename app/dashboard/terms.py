@@ -5,7 +5,7 @@ import re
 from app.dashboard import formats
 
 
-class Terms:
+class Vocabulary:
     """Each word is given as "session", or with its plural as "person/people"."""
 
     def __init__(self, cluster: str = "cluster", unit: str = "unit") -> None:

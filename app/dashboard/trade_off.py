@@ -8,7 +8,7 @@ from functools import cached_property
 from app.dashboard import formats, palette
 from app.dashboard.charts import Figure, band, plain
 from app.dashboard.sheets import Sheet, SheetColumn
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from mixwell.api.tuning_schemas import Best, TuningResult
 from mixwell.method.tuning.results import Point
 
@@ -51,7 +51,7 @@ _WIDEST_LINEAR = 4  # past this ratio of errors the axis is logarithmic, or the 
 @dataclass(frozen=True)
 class TradeOff:
     result: TuningResult
-    terms: Terms
+    terms: Vocabulary
 
     @cached_property
     def curves(self) -> list[list[Point]]:

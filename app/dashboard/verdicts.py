@@ -8,7 +8,7 @@ from app.dashboard import formats
 from app.dashboard.forest import Forest, ForestMark
 from app.dashboard.sheets import Link, Sheet, SheetColumn
 from app.dashboard.templating import link
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from app.studies.replies import Decision, JudgedArm, Phase, Study
 from app.studies.schemas import RuleRequest
 from mixwell.method.notice import Notice
@@ -114,7 +114,7 @@ def rule_first(study: Study) -> Study:
     return study.model_copy(update={"next": sorted(study.next, key=lambda found: found.step != "rule")})
 
 
-def milestones(study: Study, t: Terms) -> list[Milestone]:
+def milestones(study: Study, t: Vocabulary) -> list[Milestone]:
     if study.mode == "adaptive":
         return []
     pilot, main, validation = study.phases
@@ -140,7 +140,7 @@ def history(study: Study) -> Sheet:
     return Sheet.of("history", "The record", columns, study.history)
 
 
-def phases(study: Study, t: Terms) -> Sheet:
+def phases(study: Study, t: Vocabulary) -> Sheet:
     columns = [
         SheetColumn("name", "Phase"),
         SheetColumn("state", "State", "state"),
@@ -174,7 +174,7 @@ def _milestone(title: str, current: bool, result: str | Link | None) -> Mileston
     return Milestone(title, "current" if current else "done" if result else "ahead", result or "")
 
 
-def _phase(t: Terms, phase: Phase, current: bool, over: bool) -> Milestone:
+def _phase(t: Vocabulary, phase: Phase, current: bool, over: bool) -> Milestone:
     title, data = _PHASES[phase.name], _data(phase)
     if data is None:
         return Milestone(

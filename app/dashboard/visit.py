@@ -21,7 +21,7 @@ from app.dashboard import sessions
 from app.dashboard.forms import Form
 from app.dashboard.sheets import Sheet
 from app.dashboard.templating import environment
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from mixwell.errors import Forbidden, Invalid, MixwellError, NotFound
 
 T = TypeVar("T")
@@ -52,10 +52,10 @@ class Visit:
         return self.principal
 
     @property
-    def terms(self) -> Terms:
+    def terms(self) -> Vocabulary:
         """The installation's words, unless the page's experiment has its own."""
         settings = self.runtime.settings
-        return Terms(**{"cluster": settings.cluster_term, "unit": settings.unit_term} | self.own_terms)
+        return Vocabulary(**{"cluster": settings.cluster_term, "unit": settings.unit_term} | self.own_terms)
 
     @property
     def csrf(self) -> str:
@@ -82,7 +82,7 @@ class Visit:
         """The server's address as this browser knows it, for examples."""
         return f"{'https' if self.secure else 'http'}://{self.request.url.netloc}{self.root}"
 
-    def use_terms(self, own: BaseModel | None) -> Terms:
+    def use_terms(self, own: BaseModel | None) -> Vocabulary:
         """Speak in an experiment's or a study's own words on this page."""
         self.own_terms = own.model_dump(exclude_none=True) if own else {}
         return self.terms

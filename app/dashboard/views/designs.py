@@ -11,7 +11,7 @@ from app.dashboard.forms import Form, given
 from app.dashboard.route import UseVisit, page_router
 from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.templating import address
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from app.dashboard.views.lists import design_kind
 from app.experiments.designs import service
 from mixwell.api.design import Design, DesignRequest, to_spec
@@ -105,7 +105,7 @@ def _exposure(design: Design) -> Sheet:
     return Sheet("exposure", "Exposure", columns, [(arm, *row) for arm, row in rows])
 
 
-def _sample(design: Design, spec: DesignSpec | None, t: Terms) -> dict[str, Any]:
+def _sample(design: Design, spec: DesignSpec | None, t: Vocabulary) -> dict[str, Any]:
     """What static/samples.js needs: the clusters as deployed, and a frame for each step of the slider."""
     library: Library = design.library
     groups = None if spec is None or spec.groups is None else np.array(spec.groups)

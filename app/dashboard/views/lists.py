@@ -17,7 +17,7 @@ from app.dashboard import formats
 from app.dashboard.route import UseVisit, page_router
 from app.dashboard.sheets import Sheet, SheetColumn
 from app.dashboard.templating import link
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from app.dashboard.verdicts import headline
 from app.dashboard.views.metrics import describe, metric_link
 from app.dashboard.visit import Visit
@@ -41,8 +41,8 @@ _CREATED = SheetColumn("created_at", "Created", "time")
 class ListPage(Generic[T]):
     name: str
     fetch: Callable[[Connection, Paging], Page[T]]
-    columns: Callable[[Terms], Sequence[SheetColumn]]
-    row: Callable[[T, Terms], Sequence[object]]
+    columns: Callable[[Vocabulary], Sequence[SheetColumn]]
+    row: Callable[[T, Vocabulary], Sequence[object]]
 
     def sheet(self, visit: Visit, items: Sequence[T]) -> Sheet:
         rows = [self.row(visit.see(item), visit.terms) for item in items]
@@ -68,12 +68,12 @@ def name_arms(arms: Sequence[str]) -> str:
     return f"{', '.join(arms[: _NAMED_ARMS - 1])} and {len(arms) - _NAMED_ARMS + 1} more"
 
 
-def describe_design(design: DesignSummary, t: Terms) -> str:
+def describe_design(design: DesignSummary, t: Vocabulary) -> str:
     name = f"{design.name}: " if design.name else ""
     return f"{name}{design_kind(design.request, t)}; {name_arms(design.arms)}"
 
 
-def design_kind(request: Mapping[str, Any], t: Terms) -> str:
+def design_kind(request: Mapping[str, Any], t: Vocabulary) -> str:
     """How a design mixes, in words, from the request that made it."""
     values = request.get("rho_t") or request.get("kappa") or request.get("alpha")
     if not values:
@@ -84,7 +84,7 @@ def design_kind(request: Mapping[str, Any], t: Terms) -> str:
     return words[:1].upper() + words[1:] + (", in groups" if "groups" in request else "")
 
 
-def _study_row(study: StudySummary, _: Terms) -> Sequence[object]:
+def _study_row(study: StudySummary, _: Vocabulary) -> Sequence[object]:
     decision = study.decision
     outcome, claim = (headline(decision), decision.claim) if decision else (None, None)
     return (

@@ -14,7 +14,7 @@ from app.dashboard.experiment_fields import minutes
 from app.dashboard.forms import Form, given
 from app.dashboard.route import UseVisit, page_router
 from app.dashboard.sheets import Link
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from app.dashboard.visit import Visit
 from app.serving.events.store import event_names
 from mixwell.api.schema import validate
@@ -79,7 +79,7 @@ def metric_link(name: str) -> Link:
     return Link(name, f"/saved-metrics/one?{urlencode({'name': name})}")
 
 
-def describe(metric: Metric, t: Terms) -> str:
+def describe(metric: Metric, t: Vocabulary) -> str:
     """A definition in words, such as "Count of stall events, over sum of play events"."""
     of = _source_words(metric.of) or t.units
     if metric.over is not None:

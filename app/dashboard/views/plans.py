@@ -13,7 +13,7 @@ from app.dashboard import fields, formats
 from app.dashboard.forms import Form, given
 from app.dashboard.route import UseVisit, page_router
 from app.dashboard.sheets import Sheet, SheetColumn
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from app.dashboard.visit import Visit
 from app.studies import service
 from app.studies.schemas import StoredPlanRequest
@@ -97,7 +97,7 @@ def _noise(form: Form) -> dict[str, Any]:
     )
 
 
-def _sheet(plan: StudyPlan, t: Terms) -> Sheet:
+def _sheet(plan: StudyPlan, t: Vocabulary) -> Sheet:
     columns = [
         SheetColumn("way", "Way"),
         SheetColumn("expected_clusters", f"{t.Clusters} expected", "count"),

@@ -14,10 +14,10 @@ from app.analysis.guardrails.rules import statuses
 from app.base.db.columns import now
 from app.dashboard import standing
 from app.dashboard.scorecard import Scorecard
-from app.dashboard.terms import Terms
+from app.dashboard.terms import Vocabulary
 from app.experiments.schemas import LiveGuardrail
 
-TERMS = Terms("session", "video")
+TERMS = Vocabulary("session", "video")
 RUNNING = SimpleNamespace(phase=None, status="running")
 STALLS = {"name": "stalls", "of": "stalls", "direction": "lower"}
 
@@ -107,7 +107,7 @@ def test_the_expected_date_follows_the_pace_and_waits_for_settling():
 
 
 def test_terms_have_plurals():
-    assert [Terms(term).clusters for term in ("city", "day", "class", "person / people")] == [
+    assert [Vocabulary(term).clusters for term in ("city", "day", "class", "person / people")] == [
         "cities",
         "days",
         "classes",
