@@ -18,7 +18,7 @@ from mixwell.method.estimation.options import EstimationOptions as Analysis
 from mixwell.method.estimation.slopes import FULL
 from mixwell.method.runner import Inline
 from mixwell.method.tuning.closed_form import ClosedForm, PredictedErrors
-from mixwell.method.tuning.curve import Scorer, best_of
+from mixwell.method.tuning.curve import Scorer, best_of, safest
 from mixwell.method.tuning.effort import plan_effort
 from mixwell.method.tuning.model import Model
 from mixwell.method.tuning.pilot import FittedPilot, fit_pilot
@@ -115,7 +115,7 @@ def choices(
     uniform = ClosedForm(truth.ideal(CLUSTER_UNIFORM), truth.plan).errors(truth.model).rmse.mean()
     true, stated = np.zeros((2, len(truth.arms) - 1)), np.zeros(2)
     for pilot, curve in _tunings(truth, options, runs, rng, pilot_clusters):
-        safe, best = best_of(curve, safe=True), best_of(curve)
+        safe, best = safest(curve), best_of(curve)
         assert safe is not None
         assert best is not None
         true += [_true_rmse(truth, pilot, point) ** 2 for point in (safe, best)]

@@ -152,7 +152,8 @@ class TuningResult(Reply):
     """`advice`, `effects`, `cluster_uniform`, `stability` and `sensitivity` describe `safe`."""
 
     safe: Best | None = Field(
-        default=None, description="The design to use: it has the least error, counting the pilot's own."
+        default=None,
+        description="The design to use. It counts the pilot's error, and mixes only to gain 3% or more.",
     )
     best: Best = Field(description="Has the least error if the pilot's slopes are exact.")
     design: dict[str, Any] = Field(description="The body of POST /v1/designs that makes `best`.")

@@ -13,10 +13,18 @@ from mixwell.method.estimation.sums import merge
 from mixwell.method.runner import Runner
 from mixwell.method.tuning.closed_form import ClosedForm, PredictedErrors, against_control, valid_rate
 from mixwell.method.tuning.effort import Effort, chunked
-from mixwell.method.tuning.problem import ESTIMATORS, LEVEL, Candidate, Estimator, TuningProblem
+from mixwell.method.tuning.problem import (
+    CLUSTER_UNIFORM,
+    ESTIMATORS,
+    LEVEL,
+    Candidate,
+    Estimator,
+    TuningProblem,
+)
 from mixwell.method.tuning.replay import ReplaySums, ReplayTask, batch_size, replay, replayed_errors
 from mixwell.method.tuning.results import Point
 
+LEAST_GAIN = 0.03  # in loss. Mixing makes an analysis rest on a model, which a smaller gain does not repay
 _DIGITS = 8  # so that candidates which differ by rounding alone tie
 
 
@@ -164,6 +172,14 @@ def best_of(points: Sequence[Point], safe: bool = False) -> Point | None:
     return min(
         (p for p in points if p.eligible), key=lambda p: (loss_of(p, safe), preference(p)), default=None
     )
+
+
+def safest(points: Sequence[Point]) -> Point | None:
+    """The best point, counting the pilot's error; but per-cluster, unless mixing gains more than a trifle."""
+    best, uniform = best_of(points, safe=True), best_of([p for p in points if p.candidate == CLUSTER_UNIFORM])
+    if best is None or uniform is None or loss_of(best, True) < (1 - LEAST_GAIN) * loss_of(uniform, True):
+        return best
+    return uniform
 
 
 def rounded(value: float | np.floating) -> float:

@@ -27,7 +27,6 @@ from mixwell.method.tuning.problem import (
 RHO_T = (0.0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 1.0)
 GROUPED_RHO_T = (0.0, 0.5, 0.8, 1.0)
 RHO_WITHIN = (0.0, 0.4, 0.8)
-_LEAST_MIXING = 0.985  # nearer 1, mixing gains under 1% and still makes the analysis rest on a model
 _DECIMALS = 3  # a finer step changes the error by about a thousandth at most
 
 T = TypeVar("T")
@@ -83,7 +82,6 @@ def _along(
     untried = [side for side in sides if at(side) not in losses]
     steep = any(losses[at(side)] > losses[best] + tolerance for side in sides if side not in untried)
     halves = [round((here + side) / 2, _DECIMALS) for side in sides if steep and abs(here - side) > 1.5e-3]
-    halves = [value for value in halves if value <= _LEAST_MIXING]
     return [at(value) for value in (*grid_beyond(tried, here), *untried, *halves)]
 
 

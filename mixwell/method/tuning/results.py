@@ -97,7 +97,7 @@ class Advice:
 @dataclass(frozen=True)
 class Tuning:
     best: Point  # has the least `loss`
-    safe: Point  # has the least `loss_with_pilot_error`; the advice and the figures below describe it
+    safe: Point  # chosen by `loss_with_pilot_error`; the advice and the figures below describe it
     curve: list[Point]
     effects: list[ArmError]
     cluster_uniform: Baseline

@@ -10,7 +10,7 @@ import numpy as np
 from mixwell.errors import Invalid, Option, Remedy
 from mixwell.method.runner import ProgressRange, Runner
 from mixwell.method.tuning.advice import advise, baseline
-from mixwell.method.tuning.curve import ScoredPoint, Scorer, best_of, loss_of, rounded
+from mixwell.method.tuning.curve import ScoredPoint, Scorer, best_of, loss_of, rounded, safest
 from mixwell.method.tuning.effort import RHO_T, first_grid, grid_beyond, neighbours_to_try, plan_effort
 from mixwell.method.tuning.pilot import FittedPilot
 from mixwell.method.tuning.problem import CLUSTER_UNIFORM, ESTIMATORS, Candidate, SearchOptions, TuningProblem
@@ -37,7 +37,7 @@ def tune(
     curve = search(scorer, options, ProgressRange(runner, 0, split - 0.05))
     known = [scored for scored in curve if scored.errors is not None]
     points = [scored.point for scored in known]
-    best, safe = best_of(points), best_of(points, safe=True)
+    best, safe = best_of(points), safest(points)
     if best is None or safe is None:
         raise _none_eligible(curve, options)
     per_cluster = _uniform(scorer, curve, ProgressRange(runner, split - 0.05, split))

@@ -58,6 +58,13 @@ def test_advice_names_the_design_and_warns_of_bias(rho_u, c, design, screening):
     assert ("validate before you claim" in advice.text) == screening
 
 
+def test_safe_mixes_only_for_a_gain_of_three_percent():
+    small, large = (tuned(setting(0.3, c)) for c in (0.5, 0.1))
+    assert 0.97 < small.best.loss / small.cluster_uniform.loss < 1
+    assert (small.safe.rho_t, small.safe.estimator, small.advice.design) == (1, "dm", "cluster_uniform")
+    assert large.safe == large.best
+
+
 def test_the_bias_that_is_tolerated_can_be_stated():
     assert not tuned(setting(0.3, 0.1), max_bias_ratio=2).advice.screening_only
 
