@@ -6,8 +6,7 @@ from typing import Any
 from sqlalchemy import Connection
 
 from app.analysis.analyses.schemas import ANALYSIS
-from app.analysis.datasets.sources import check_metrics, describe, open_source, refuse_rounds
-from app.analysis.metrics import service as saved_metrics
+from app.analysis.datasets.sources import check_metrics, definitions, describe, open_source, refuse_rounds
 from app.analysis.tunings.schemas import PilotRequest, PowerFromAnalysis, TuningRequest
 from app.base.jobs import service as jobs
 from app.base.jobs.driver import Handler, JobContext
@@ -42,17 +41,14 @@ def submit(runtime: Runtime, request: TuningRequest) -> Job:
 
 def _pinned(conn: Connection, pilot: PilotRequest) -> PilotRequest:
     """The pilot as it stands now: with its metric's definition, and with its experiment's settling time."""
-    metric, changes = pilot.metric, dict[str, Any]()
+    metric, experiment, changes = pilot.metric, None, dict[str, Any]()
     if pilot.experiment is not None:
         experiment = experiments.get(conn, pilot.experiment)
-        own = {as_metric(one).name: one for one in experiment.metrics}
-        metric = (
-            own.get(metric, metric) if isinstance(metric, str) else metric or next(iter(own.values()), None)
-        )
+        metric = metric or next(iter(experiment.metrics), None)
         if pilot.settle_seconds is None and experiment.settle_seconds is not None:
             changes["settle_seconds"] = experiment.settle_seconds
     if metric is not None:
-        (found,) = saved_metrics.resolve(conn, [metric], "pilot.metric")
+        (found,) = definitions(conn, experiment, [metric], "pilot.metric")
         changes["metric"] = found.name if found == as_metric(found.name) else found
     return pilot.model_copy(update=changes)
 
