@@ -32,7 +32,7 @@ def test_power_agrees_with_the_textbook_formula():
 
 
 def test_a_tuning_shows_its_curve_and_gives_a_design_like_any_other():
-    tuning = mixwell.tune(model=MODEL, plan={"clusters": 400, "size": 20}, weights=(2, 1), estimators="dm")
+    tuning = mixwell.tune(model=MODEL, plan={"clusters": 100, "size": 20}, weights=(2, 1), estimators="dm")
     table = tuning.to_pandas()
     least = table.loc[table["rmse"].idxmin()]
     assert 0 < least["rho_t"] < 1
