@@ -22,8 +22,15 @@ def _can_be_evaluated(condition: dict[str, Any]) -> dict[str, Any]:
     return condition
 
 
+def _is_term(term: str) -> str:
+    forms = term.split("/")
+    if len(forms) > 2 or not all(form.strip() and form.isprintable() for form in forms):
+        raise ValueError('must be a word, such as "session", or one with its plural, such as "person/people"')
+    return term
+
+
 Condition = Annotated[dict[str, Any], AfterValidator(_can_be_evaluated)]
-Term = Annotated[str, Field(pattern=r"^[^/\x00-\x1f]+(/[^/\x00-\x1f]+)?$", max_length=40)]
+Term = Annotated[str, Field(max_length=40), AfterValidator(_is_term)]
 ColumnName = Annotated[str, Field(min_length=1, max_length=255)]
 
 

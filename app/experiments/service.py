@@ -199,7 +199,7 @@ def _set_audience(
 
 def set_overrides(conn: Connection, key: str, clusters: Mapping[str, str]) -> Experiment:
     """Replace the key's overrides. These clusters never count in its results, whenever they logged."""
-    experiment = lock(conn, key.partition(":")[0])
+    experiment = lock(conn, get(conn, key).serving_key)
     if clusters == experiment.overrides:
         return experiment
     if experiment.status == "stopped" and experiment.phase is None and clusters:
@@ -214,7 +214,7 @@ def set_overrides(conn: Connection, key: str, clusters: Mapping[str, str]) -> Ex
 
 def archive(conn: Connection, key: str, archived: bool = True, by_study: bool = False) -> Experiment:
     """Take a stopped key off the lists, or put it back. It goes on serving what it shipped."""
-    experiment = lock(conn, key.partition(":")[0])
+    experiment = lock(conn, get(conn, key).serving_key)
     _refuse_study_phase(experiment, by_study)
     if archived and experiment.status != "stopped":
         raise Conflict(f"{key!r} has not stopped. Stop it first, or delete it if it is a draft.")

@@ -77,7 +77,7 @@ class Snapshot(Recipe):
         if self.status == "running":
             if self._in_audience is not None and not self._in_audience(attributes):
                 return "outside_audience", self.default_arm
-            enrolled = super().enrols(cluster_id)
+            enrolled = self._takes_all_traffic or super().enrols(cluster_id)
             return ("assigned", None) if enrolled else ("outside_traffic", self.default_arm)
         for matches, arm in self._shipping_rules:
             if matches(attributes):
@@ -101,6 +101,10 @@ class Snapshot(Recipe):
             return float(row == arm)
         cuts = self.arm_cuts[row]
         return (cuts[arm] - (cuts[arm - 1] if arm else 0)) / SCALE
+
+    @cached_property
+    def _takes_all_traffic(self) -> bool:
+        return sum(end - start for start, end in self.slices) == SCALE
 
     @cached_property
     def _in_audience(self) -> Test | None:

@@ -86,6 +86,7 @@ def test_a_read_key_does_not_see_which_clusters_are_overridden(sqlite_server, sq
     reply = ok(sqlite_api.put(f"{path}/overrides", json={"clusters": {"qa-session": "high"}}))
     assert reply["overrides"] == {"qa-session": "high"}
     refused(sqlite_api.put(f"{path}/overrides", json={"clusters": {"qa": "hihg"}}), 422, "hihg")
+    refused(sqlite_api.put(f"{path}:pilot/overrides", json={"clusters": {}}), 404)
     with sqlite_server.client(make_key(sqlite_api, "read")["key"]) as reader:
         assert "qa-session" not in reader.get(path).text + reader.get("/v1/experiments").text
 
