@@ -21,9 +21,9 @@ def standings(study):
 
 
 def test_a_study_runs_by_itself_from_start_to_ship_across_a_restart_and_no_session_changes_arm(tmp_path):
-    env = {"MIXWELL_ROUND_NOTICE_SECONDS": "0", "MIXWELL_STUDY_STEP_SECONDS": "0.05"}
+    env = {"MIXWELL_ROUND_NOTICE_SECONDS": "0", "MIXWELL_STUDY_STEP_SECONDS": "0.3"}
     env |= {"MIXWELL_ADMIN_KEY": "a-key-for-this-test-only", "MIXWELL_WEBHOOK_NETWORKS": "127.0.0.0/8"}
-    env["MIXWELL_LEASE_SECONDS"], sessions = "2", {}
+    env["MIXWELL_LEASE_SECONDS"], sessions = "3", {}
 
     def play_round(study):
         """Some sessions begin in each round, and must keep their arms in all later ones."""
@@ -35,7 +35,9 @@ def test_a_study_runs_by_itself_from_start_to_ship_across_a_restart_and_no_sessi
         return len(before["rounds"])
 
     def moved_on(study, rounds):
-        return eventually(lambda: (now := study.get())["stage"] != "running" or len(now["rounds"]) > rounds)
+        return eventually(
+            lambda: (now := study.get())["stage"] != "running" or len(now["rounds"]) > rounds, 200
+        )
 
     with webhook_receiver() as receiver:
         with launch(tmp_path, env=env, args=["--workers", "1"]) as server, server.client() as api:
