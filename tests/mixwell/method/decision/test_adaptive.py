@@ -155,8 +155,8 @@ def test_the_first_round_goes_on_while_outcomes_are_constant_or_missing(value):
     assert (step.shares, step.ending, step.clusters) == (None, None, 100)
 
 
-def test_a_forecast_scales_with_the_effect_squared():
-    trial = Trial(2, 1, 0, Sizes.of([1]))
-    large, small = (forecast_adaptive(trial, effect, 0) for effect in (1e-2, 1e-4))
-    assert small.expected == pytest.approx(1e4 * large.expected, rel=0.01)
-    assert 0.5 < large.expected / plain_clusters(1e4, 2, 0.05) < 1 < large.most / large.expected
+def test_a_forecast_of_a_huge_study_is_scaled_up_from_a_small_one():
+    found = forecast_adaptive(Trial(2, 1, 0, Sizes.of([1])), 1e-4, 0)
+    plain = 4 * (1.96 + 0.8416) ** 2 * 1e8
+    assert 0.5 < found.expected / plain < 1
+    assert found.most / plain == pytest.approx(1.5, rel=0.1)
