@@ -22,7 +22,7 @@ from mixwell.errors import Invalid, TooLarge
 
 MAX_DOCUMENT = 256 * 2**20  # of JSON that has to be parsed in one piece
 PIECE = 2**20  # characters of an array of records that are parsed at a time
-_RECORDS_PER_BATCH = 20_000
+_RECORDS_PER_BATCH = 5_000
 
 _PREAMBLE = re.compile(r"(?:[\s\ufeff]+|```.*|//.*)*+")
 _OPENING = re.compile(r'\{\s*["}]|\[\s*(?:[{\]]|\[\s*["\[{]|\[\s*\d)|\[{3}')
@@ -86,8 +86,12 @@ _DECODER = json.JSONDecoder(
 
 def _values(text: str, reading: ReadContext, line: int, column: int = 0) -> list[Any]:
     """The JSON values in `text`, one after another, allowing for comments and commas left at an end."""
-    with suppress(json.JSONDecodeError):
-        return [_DECODER.decode(text)]
+    try:
+        value, end = _DECODER.raw_decode(text)
+    except json.JSONDecodeError:
+        value, end = None, 0
+    if end and not text[end:].strip():
+        return [value]
     tidy = _NOT_JSON.sub(lambda slip: slip[1] or "", text)
     values, at, gap = [], 0, re.compile(r"[\s,]*")
     try:

@@ -184,7 +184,7 @@ def stage(header: Sequence[str], rows: Iterable[Row | Run], path: Path, place: s
         for run in _runs(rows, schema):
             size += len(run)
             held.append(run)
-            if len(held) > 100 or sum(run.get_total_buffer_size() for run in held) > _GROUP_BYTES:
+            if len(held) > 50 or sum(run.get_total_buffer_size() for run in held) > _GROUP_BYTES:
                 writer.write_table(pa.concat_tables(held))
                 held.clear()
         if held:

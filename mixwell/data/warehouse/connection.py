@@ -222,7 +222,7 @@ class _DuckDB(Session):
     def _execute(self, sql: str) -> pa.RecordBatchReader:
         if len(self.driver.extract_statements(sql)) != 1:
             raise Invalid("The query holds several statements. Give one SELECT.", "query")
-        return self.driver.execute(sql).to_arrow_reader(5 * _ROWS_PER_BATCH)
+        return self.driver.sql(sql).to_arrow_reader(5 * _ROWS_PER_BATCH)
 
     def close(self) -> None:
         self.driver.close()
