@@ -26,7 +26,8 @@ from mixwell.data.warehouse.query import Query
 from mixwell.data.warehouse.summing import reduce_query
 
 # Ten rows to a session, scattered through the table, in two or three of three arms.
-_TABLE = """CREATE TABLE units {engine} AS SELECT concat('s', 1000000000 + n * 7919 % {sessions}) AS session_id,
+_TABLE = """CREATE TABLE units {engine} AS
+    SELECT concat('s', 1000000000 + n * 7919 % {sessions}) AS session_id,
     CASE WHEN sin(n * 1e0) + sin(n % {sessions}) < -0.4 THEN 'control'
         WHEN sin(n * 1e0) + sin(n % {sessions}) < 0.4 THEN 'low' ELSE 'high' END AS arm,
     5 + cos(n * 3e0) AS stalls, n FROM {numbers}"""
@@ -56,7 +57,7 @@ def measure(name: str, start: Callable[[Path, int], Iterator[_Loaded | None]], r
             yield Figure(f"{name} is not installed", "")
             return
         query = Query(loaded.url, _ROWS, seconds=3600)
-        calls = {
+        calls: dict[str, Callable[[], object]] = {
             "bare": loaded.bare,
             "dataset": partial(reduce_query, query, DatasetOptions(), Path(folder) / "cells"),
             "analysis": partial(mixwell.analyze, query),

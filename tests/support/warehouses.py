@@ -11,7 +11,13 @@ import sqlalchemy as sa
 from benchmarks.mariadb import find_server, private_mariadb
 from tests.support.needs import missing
 
-DIALECTS = ["duckdb", "postgresql", "mariadb", "clickhouse", "sqlite"]  # the last has no code of its own
+DIALECTS = [
+    "duckdb",
+    "postgresql",
+    "mariadb",
+    "clickhouse",
+    "sqlite",
+]  # the last stands for any SQLAlchemy dialect
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ class Session:
         return {}
 
     def setup(self) -> list[str]:
-        return ["PRAGMA query_only = ON"] if self.dialect.name == "sqlite" else []
+        return []
 
     def fetch(self, sql: str) -> tuple[list[str], list[tuple[Any, ...]]]:
         """The names and rows of a short result."""
@@ -105,6 +105,15 @@ class Session:
     def _as_written(self, sql: str) -> str:
         """SQLAlchemy doubles % for drivers that fill in parameters, and there are none here."""
         return sql.replace("%%", "%") if self.dialect.paramstyle.endswith("format") else sql
+
+
+class _SQLite(Session):
+    def setup(self) -> list[str]:
+        return ["PRAGMA query_only = ON"]
+
+    def number(self, sql: str) -> str:
+        """Any column may hold text, which a cast would make 0. As infinity it is refused."""
+        return f"CASE WHEN typeof({sql}) IN ('text', 'blob') THEN 9e999 ELSE {super().number(sql)} END"
 
 
 class _PostgreSQL(Session):
@@ -237,6 +246,7 @@ _SESSIONS: dict[str, type[Session]] = {
     "mariadb": _MySQL,
     "clickhousedb": _ClickHouse,
     "duckdb": _DuckDB,
+    "sqlite": _SQLite,
 }
 
 
@@ -313,14 +323,16 @@ def _cancel(session: Session, done: Future[Any]) -> None:
 def _explained(error: BaseException, session: Session) -> MixwellError:
     url, own = session.url, getattr(error, "orig", None) or error
     text = own.args[1] if list(map(type, own.args)) == [int, str] else str(own)  # a code, then the message
-    for secret in filter(
-        None, [url.password, *(v for _, vs in url.normalized_query.items() for v in vs if v[7:])]
-    ):
+    tokens = [value for values in url.normalized_query.values() for value in values if len(value) >= 8]
+    for secret in filter(None, [url.password, *tokens]):
         text = text.replace(secret, "***")
     if isinstance(error, ImportError | sa.exc.NoSuchModuleError):
         return WarehouseFailed(f"The driver for {url.drivername} is not installed ({text}). Install it.")
     if not session.is_open:
-        logger.warning("no connection to a warehouse: %s", "" if "@" in (url.host or "") else text)
+        is_split = "@" in (url.host or "")  # part of the password was taken for the host
+        logger.warning(
+            "no connection to a warehouse: %s", "an @ in its URL needs encoding" if is_split else text
+        )
         why = next(
             (why for words, why in _REASONS.items() if re.search(words, text, re.I)), "the log says why"
         )

@@ -14,6 +14,7 @@ from mixwell.data.files import names
 from mixwell.data.files.names import quote_value
 from mixwell.data.files.numbers import LARGEST, is_epoch
 from mixwell.data.files.table import Column, Kind, Table, check_width
+from mixwell.data.presummed import holds_cells
 from mixwell.data.roles import MAX_SEGMENT_VALUES
 from mixwell.data.warehouse.connection import Session
 from mixwell.errors import Invalid
@@ -49,7 +50,7 @@ class QueryRows:
         column = self.table.named(str(source), "metrics")
         if column.kind == "boolean":
             return self.session.number(f"CASE WHEN {column.sql} THEN 1 WHEN NOT {column.sql} THEN 0 END")
-        if column.stored_as == "duration" and self.session.url.get_backend_name() in ("postgresql", "duckdb"):
+        if column.stored_as == "duration":
             return self.session.number(f"EXTRACT(EPOCH FROM {column.sql})")
         if not self.sample[column]:
             return self.session.number("NULL")
@@ -76,7 +77,7 @@ class QueryRows:
     def fetch(self, query: str) -> list[tuple[Any, ...]]:
         rows = self.session.fetch(query)[1]
         if any(isinstance(value, float) and not abs(value) <= LARGEST for row in rows for value in row):
-            cause = f"A metric has a value that is infinite, or past the limit of ±{LARGEST:g}."
+            cause = f"A metric has a value that is no finite number, or past the limit of ±{LARGEST:g}."
             raise Invalid(f"{cause} Make it NULL in the query.", "query")
         return [tuple(v.decode(errors="replace") if isinstance(v, bytes) else v for v in row) for row in rows]
 
@@ -127,6 +128,7 @@ def describe_query(session: Session, sql: str) -> QueryRows:
     if twice := [name for name in header if header.count(name) > 1]:
         raise Invalid(f"The query has two columns named {quote_value(twice[0])}. Rename one.", "query")
     quoted, sample = [f"source.{session.name(name)}" for name in header], {}
+    has_epoch = session.url.get_backend_name() in ("postgresql", "duckdb")
     for i, (name, seen) in enumerate(zip(header, zip(*rows, strict=True), strict=True)):
         values = [value for value in seen if value is not None]
         if not values and len(rows) == _SAMPLE_ROWS:
@@ -134,8 +136,12 @@ def describe_query(session: Session, sql: str) -> QueryRows:
             values = [value for (value,) in later[1]]
         kinds = {_KINDS.get(type(value), "other") for value in values}
         kind = "real" if kinds == {"whole", "real"} else kinds.pop() if len(kinds) == 1 else "other"
-        is_duration = bool(values) and isinstance(values[0], timedelta | MonthDayNano)
+        is_duration = has_epoch and bool(values) and isinstance(values[0], timedelta | MonthDayNano)
         sample[Column(name, f"c{i}", kind, "duration" if is_duration else None)] = values
     renamed = ", ".join(f"{column} AS c{i}" for i, column in enumerate(quoted))
     table = Table(Path(), tuple(sample), len(sample), len(rows), 1, "row", "query")
+    if holds_cells(table):
+        raise Invalid(
+            "The query gives sums, and must give a row for each unit. Remove its GROUP BY.", "query"
+        )
     return QueryRows(session, f"SELECT {renamed} FROM {source}", table, rows, sample)

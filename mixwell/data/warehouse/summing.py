@@ -29,13 +29,14 @@ from mixwell.data.reduce import Reduced
 from mixwell.data.warehouse.connection import Session, in_session
 from mixwell.data.warehouse.query import Query
 from mixwell.data.warehouse.rows import QueryRows, describe_query
-from mixwell.errors import Invalid, TooLarge
+from mixwell.errors import Invalid, TooLarge, quote_private
 from mixwell.method.arrays import Ints
 from mixwell.method.limits import MAX_ARMS, MAX_ID_BYTES
 from mixwell.method.metric import Metric, as_metrics
 from mixwell.method.notice import Notice
 
 _SHARE_OF_MEMORY = 8  # of the limit, that fetched rows may fill: merging them takes several times as much
+_OPTIONS = {"cluster", "unit", "arm", "control", "metric", "labels"}
 _START = "start"  # the column of each piece's earliest time, in microseconds
 
 
@@ -64,12 +65,16 @@ class _Codes:
     seen: dict[str, int] = field(default_factory=dict)
 
     def of(self, values: pa.Array) -> Ints:
-        """NONE for no value, and VARIES once there are too many."""
+        """NONE for no value, and VARIES once there are too many, or one is too long to be a name."""
         coded = values.dictionary_encode()
-        if len(self.seen) > self.most or len(coded.dictionary) > self.most + 1:
+        texts = [text or "" for text in _texts(coded.dictionary[: self.most + 2]).to_pylist()]
+        if (
+            not self.fits
+            or len(texts) > self.most + 1
+            or any(len(t.encode()) > MAX_ID_BYTES or "\0" in t for t in texts)
+        ):
             self.most = -1
             return np.full(len(values), VARIES)
-        texts = _texts(coded.dictionary).to_pylist()
         codes = [self.seen.setdefault(text, len(self.seen)) if text.strip() else NONE for text in texts]
         return np.asarray(np.take([*codes, NONE], coded.indices.fill_null(len(codes)).to_numpy()))
 
@@ -121,7 +126,9 @@ class _Plan:
     def _arm_codes(self, values: pa.Array) -> Ints:
         codes, name = self.arms.of(values), quote_value(self.arm.name)
         if not self.arms.fits:
-            raise Invalid(f"Column {name} has more than the limit of {MAX_ARMS} arms. Name another.", "arm")
+            raise Invalid(
+                f"Column {name} is past the limit of {MAX_ARMS} arms of {MAX_ID_BYTES} bytes.", "arm"
+            )
         if NONE in codes:
             raise Invalid(f"Some rows have nothing in column {name}. Leave them out in the query.", "query")
         return codes.astype(np.int16)
@@ -140,6 +147,10 @@ def reduce_query(
 ) -> Reduced:
     """Reduce a query to parts in `folder`. Without `store`, they stay in memory if they fit."""
     columns_of(metrics := metrics or as_metrics(options.metric))
+    for name in options.model_dump(exclude_defaults=True, exclude=_OPTIONS):
+        raise Invalid(
+            "A query takes no options for reading files.", name, advise("Leave out {}.", **{name: None})
+        )
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
         spool = _Spool(Path(scratch), limits.memory)
@@ -236,7 +247,8 @@ def _order_arms(
     found, column = list(plan.arms.seen), quote_value(plan.arm.name)
     if enrolment and (odd := [name for name in found if name not in enrolment.arms]):
         raise Invalid(
-            f"Column {column} holds {listed(odd)}, and the arms are {listed(enrolment.arms)}.", "arm"
+            f"Column {column} holds {quote_private(odd[0])}, and the arms are {listed(enrolment.arms)}.",
+            "arm",
         )
     if enrolment:
         return enrolment.arms, plan.arms.places(enrolment.arms)
@@ -300,8 +312,8 @@ def _cluster_ids(columns: Sequence[tuple[Column, pa.Array]]) -> pa.Array:
 
 
 def _micros(times: pa.Array) -> pa.Array:
-    if pa.types.is_integer(times.type):  # how some versions of ClickHouse send whole seconds
-        times = times.cast(pa.int64()).cast(pa.timestamp("s"))
+    if pa.types.is_integer(times.type):  # how some versions of ClickHouse send days and whole seconds
+        return pc.multiply(times.cast(pa.int64()), 10**6 * (86_400 if times.type == pa.uint16() else 1))
     return times.cast(pa.timestamp("us"), safe=False).cast(pa.int64())
 
 

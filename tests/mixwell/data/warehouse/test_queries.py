@@ -145,6 +145,7 @@ def test_a_query_cannot_write(warehouse, units):
 def test_a_bad_query_gets_a_clear_error(warehouse, units):
     for sql, words in {
         "SELECT y FROM nowhere": "could not run the query: ‹.*nowhere",
+        f"SELECT cluster_id, arm, 1 AS assigned, y AS y_m2 FROM {units}": "gives sums",
         f"SELECT * FROM {units} WHERE 1 = 0": "no rows",
         f"SELECT device AS cluster_id, arm, y FROM {units}": "ids in column 'cluster_id' are NULL",
         f"SELECT past AS cluster_id, arm, y FROM {units} WHERE past > 0": "lost digits",
@@ -155,6 +156,8 @@ def test_a_bad_query_gets_a_clear_error(warehouse, units):
     }.items():
         with pytest.raises(MixwellError, match=words):
             mixwell.analyze(Query(warehouse.url, sql), metrics=["y"])
+    with pytest.raises(Invalid, match="Leave out missing"):
+        mixwell.analyze(Query(warehouse.url, f"SELECT * FROM {units}"), missing=["-999"])
     with pytest.raises(TooLarge, match="limit of 100 rows"):
         mixwell.analyze(Query(warehouse.url, f"SELECT * FROM {units}", max_rows=100))
 
@@ -182,6 +185,13 @@ def test_cells_too_many_for_memory_give_the_same_figures(duck, tmp_path, monkeyp
     assert len(reduce_query(query, DatasetOptions(), tmp_path, FileLimits()).table.parts) > 2
     options = {"metrics": DEFINITIONS[:3], "cluster": ["cluster_id", "block"], "labels": "exact"}
     assert_same(figures(mixwell.analyze(query, **options)), figures(mixwell.analyze(simulated(), **options)))
+
+
+def test_a_word_far_down_a_sqlite_column_is_not_zero(tmp_path):
+    sqlite = warehouses.Warehouse("sqlite", f"sqlite:///{tmp_path / 'a.db'}")
+    sqlite.run(f"UPDATE {(units := sqlite.load(simulated()))} SET y = 'NA' WHERE rowid = 1400")
+    with pytest.raises(Invalid, match="no finite number"):
+        mixwell.analyze(Query(sqlite.url, f"SELECT * FROM {units}"))
 
 
 def test_duckdb_reads_no_other_file_unless_its_url_allows_it(duck, tmp_path):
