@@ -26,6 +26,7 @@ from mixwell.method.arrays import Ints
 MAX_LINE = 2_000_000  # bytes
 SHORTEST_RUN = 100  # lines; fewer are quicker one by one
 
+_MARKER_LETTERS = 16  # so that the pattern for 2,000 names is not too large
 _NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
 _SEP_LINE = re.compile(r'"?sep=([ -~\t])"?[,;\t]*\s*', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
@@ -40,7 +41,8 @@ class _Dialect:
 
 
 def read_delimited(path: Path, reading: ReadContext) -> Table:
-    head = [line.lstrip("\ufeff") for line in next(_line_blocks(path))[:HEAD_ROWS].to_pylist()]
+    lines = (line.as_py() for block in _line_blocks(path) for line in block)
+    head = [line.lstrip("\ufeff") for line in islice(lines, HEAD_ROWS)]
     dialect, before = _dialect(path, head, reading), len(reading.notices)
     try:
         return _read(path, dialect, reading)
@@ -146,8 +148,9 @@ def _plain_lines_ahead(
         field = rf"[^{mark}\r\n]{repeat}"
     full = rf"^{mark.join([field] * len(header.names))}{mark * header.surplus}\r?\n?$"
     blank = rf'[\x00-\x20\x85\pZ"{mark}]'
-    markers = (_prefix(m) + f"(?:{blank}|$)" * (len(m) <= 20) for m in header.markers if m)
-    odd = rf"(?i)^{blank}*(?:$|{REMARK_START.pattern}|{'|'.join(markers)})"
+    short = "|".join(_start_of(marker) for marker in header.markers if 0 < len(marker) <= _MARKER_LETTERS)
+    long = "".join(f"|{_start_of(marker)}" for marker in header.markers if len(marker) > _MARKER_LETTERS)
+    odd = rf"(?i)^{blank}*(?:$|{REMARK_START.pattern}|(?:{short})(?:{blank}|$){long})"
     plain = pc.and_not(pc.match_substring_regex(lines, full), pc.match_substring_regex(lines, odd))
     numbers = np.arange(first, first + len(lines))
     wanted = (numbers > header.line) & ~np.isin(numbers, reading.options.skip_lines)
@@ -155,8 +158,9 @@ def _plain_lines_ahead(
     return np.asarray(np.minimum.accumulate(stops[::-1])[::-1] - numbers)
 
 
-def _prefix(marker: str) -> str:
-    return "".join(f"\\x{{{ord(letter):x}}}" + "+" * (letter == '"') for letter in marker[:20])
+def _start_of(marker: str) -> str:
+    """A pattern for its first letters, as a line spells them."""
+    return "".join(f"\\x{{{ord(letter):x}}}" + "+" * (letter == '"') for letter in marker[:_MARKER_LETTERS])
 
 
 def _split(lines: pa.Array, first: int, dialect: _Dialect, header: Header, reading: ReadContext) -> Run:

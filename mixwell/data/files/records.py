@@ -235,26 +235,20 @@ def _stage(records: Iterator[tuple[int, Any]], reading: ReadContext, place: str)
             file.write_table(rows)
     if not spellings:
         raise Invalid("The JSON holds no records. Check that the export finished, and send it again.")
-    groups = [
-        g
-        for name, keys in spellings.items()
-        for g in ([[k] for k in keys] if name in together else [[*keys]])
-    ]
+    groups: list[list[str]] = []
+    for name, keys in spellings.items():
+        groups += [[key] for key in keys] if name in together else [list(keys)]
+    table = stage([keys[0] for keys in groups], (_aligned(p, groups) for p in waiting), reading.staged, place)
+    marked = {i for i, keys in enumerate(groups) if not_text.intersection(keys)}
+    columns = (replace(c, stored_as="json") if i in marked else c for i, c in enumerate(table.columns))
+    return replace(table, columns=tuple(columns))
 
-    def aligned(path: Path) -> Run:
-        rows = pa.ipc.open_stream(path.read_bytes()).read_all()
-        path.unlink()
-        own, none = rows.num_columns - 1, pa.nulls(len(rows), pa.string())
-        found = (
-            [i for key in group for i in rows.schema.get_all_field_indices(key) if i < own]
-            for group in groups
-        )
-        columns = [pc.coalesce(*map(rows.column, places), none) for places in found]
-        return pa.table([*columns, rows.column(own)], [""] * (len(groups) + 1))
 
-    table = stage([group[0] for group in groups], map(aligned, waiting), reading.staged, place)
-    marked = (
-        replace(c, stored_as="json") if not_text & {*g} else c
-        for c, g in zip(table.columns, groups, strict=True)
-    )
-    return replace(table, columns=tuple(marked))
+def _aligned(path: Path, groups: Sequence[Sequence[str]]) -> Run:
+    """A batch that waited, with one column for each group of keys."""
+    rows = pa.ipc.open_stream(path.read_bytes()).read_all()
+    path.unlink()
+    places = rows.schema.remove(rows.num_columns - 1).get_all_field_indices
+    none = pa.nulls(len(rows), pa.string())
+    columns = [pc.coalesce(*(rows[i] for key in keys for i in places(key)), none) for keys in groups]
+    return pa.table([*columns, rows.columns[-1]], [""] * (len(groups) + 1))

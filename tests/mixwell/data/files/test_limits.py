@@ -80,6 +80,8 @@ def test_json_nesting_is_counted_outside_strings_only(tmp_path, monkeypatch, blo
 
 
 def test_columns_and_lines_are_limited(tmp_path):
+    names = ",".join(f'"{i} école: a long, long name"' for i in range(2000))
+    assert read(tmp_path, f"{names}\n" + ("1," * 1999 + "1\n") * 120).size == 120
     with pytest.raises(TooLarge, match="2,000 columns"):
         read(tmp_path, ",".join(f"c{i}" for i in range(2001)) + "\n")
     with pytest.raises(Invalid, match=r"Line 2 .* 2,000,000"):
