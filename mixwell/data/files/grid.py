@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from statistics import median_low
 
 from mixwell.data.files.names import advise, fold, listed, quote_value
-from mixwell.data.files.table import ReadContext, Row, Run, check_width
+from mixwell.data.files.table import ReadContext, Row, Run
 from mixwell.errors import Invalid, quote_private
 
 HEAD_ROWS = 200
@@ -51,7 +51,6 @@ def find_header(head: Sequence[Row], reading: ReadContext, delimiter: str = ",")
     if at is None:
         return None
     line, names = rows[at]
-    check_width(len(names))
     below = [fields for _, fields in rows[at + 1 :] if fields != names]
     firsts = [fields[0].strip() for fields in below]
     row_names = (

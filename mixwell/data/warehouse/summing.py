@@ -149,7 +149,7 @@ def reduce_query(
     columns_of(metrics := metrics or as_metrics(options.metric))
     for name in options.model_dump(exclude_defaults=True, exclude=_OPTIONS):
         raise Invalid(
-            "A query takes no options for reading files.", name, advise("Leave out {}.", **{name: None})
+            "This option is for files and frames, not queries.", name, advise("Leave out {}.", **{name: None})
         )
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
