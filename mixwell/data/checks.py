@@ -1,7 +1,7 @@
 """Notices about data that give a figure which is exact and yet misleads."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from mixwell.data.files.engine import Engine, one_row
 from mixwell.data.files.names import fold, quote_value
 from mixwell.data.files.numbers import Number
 from mixwell.data.files.table import Column, Table
+from mixwell.data.frames import column_batches
 from mixwell.data.parts import Manifest, PartProfile, PartSummary
 from mixwell.data.stored_metrics import find_stored
 from mixwell.errors import quote_private
@@ -143,15 +144,20 @@ def _uneven_shares_notice(segment: str) -> Notice:
     )
 
 
-def missing_codes(db: Engine, table: Table, number: Number) -> Iterator[Notice]:
+def missing_codes(db: Engine, table: Table, numbers: Iterable[Number]) -> Iterator[Notice]:
     """Values such as -999 that lie apart from the rest of their column."""
-    if not _CODES.intersection((number.low, number.high)):
-        return
-    coded = f"x IN ({', '.join(map(str, sorted(_CODES)))})"
+    suspects = [Column(each.name, each.sql) for each in numbers if _CODES.intersection((each.low, each.high))]
+    for narrow, batch in column_batches(db, table, suspects):
+        for number in batch:
+            yield from _missing_codes(db, narrow, number)
+
+
+def _missing_codes(db: Engine, table: Table, number: Column) -> Iterator[Notice]:
+    coded = f"x % 1 = 0 AND list_contains('{sorted(_CODES)}'::DOUBLE[], x)"
     found, low, high = one_row(
         db,
-        f"SELECT histogram(x) FILTER ({coded}), min(x) FILTER (NOT {coded}), max(x) FILTER (NOT {coded}) "
-        f"FROM (SELECT {number.sql} AS x FROM {table.sql()})",
+        "SELECT histogram(x) FILTER (coded), min(x) FILTER (NOT coded), max(x) FILTER (NOT coded) "
+        f"FROM (SELECT x, {coded} AS coded FROM (SELECT {number.sql} AS x FROM {table.sql()}))",
     )
     if low is None or low == high:
         return

@@ -1,6 +1,7 @@
 """The columns that metric definitions read: from a user's table, or as an upload kept them."""
 
 import secrets
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -14,6 +15,7 @@ from mixwell.data.files.ids import Labels, read_labels
 from mixwell.data.files.names import is_row_numbers, listed, matches, quote_value
 from mixwell.data.files.numbers import Number, Numbers, find_numbers
 from mixwell.data.files.table import Column, Table
+from mixwell.data.frames import column_batches
 from mixwell.errors import Invalid
 from mixwell.method.metric import EventTotal, Metric
 from mixwell.method.notice import Notice
@@ -165,12 +167,13 @@ def columns_to_keep(
     kept.unusable = {name: why for name, why in every.unusable.items() if name not in kept.numbers}
     kept.notices = [n for n in every.notices if n.metric in kept.numbers and n.metric not in metrics.numbers]
     passed = {*kept.numbers, *(notice.metric for notice in every.notices), *(column.name for column in ids)}
-    names = [column.name for column in table.columns]
-    for column in table.columns:
-        if column.name in passed or is_row_numbers(column.name) or names.count(column.name) > 1:
-            continue
-        if labels := read_labels(db, table, column, MAX_LEVELS, strict=False):
-            kept.texts[column.name] = labels
+    named = Counter(column.name for column in table.columns)
+    others = [
+        c for c in table.columns if c.name not in passed and named[c.name] == 1 and not is_row_numbers(c.name)
+    ]
+    for narrow, batch in column_batches(db, table, others):
+        found = (read_labels(db, narrow, column, MAX_LEVELS, strict=False) for column in batch)
+        kept.texts |= {labels.column.name: labels for labels in found if labels}
     return kept
 
 

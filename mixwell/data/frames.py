@@ -3,11 +3,12 @@
 pandas and Polars are never imported here: a caller who passes one of their frames has done that.
 """
 
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from mixwell.data.files.table import Column, Table, check_width
 from mixwell.errors import Invalid
 
 _ROWS_PER_BATCH = 250_000  # DuckDB shares batches among its threads
+_COLUMNS_PER_BATCH = 100
 _TEXT = (pa.string(), pa.large_string())
 _SAMPLE_ROWS, _FEW_TEXTS = 10_000, 128
 
@@ -61,12 +63,42 @@ class FrameTable(Table):
         )
 
 
+@dataclass(frozen=True)
+class _NarrowCopy(Table):
+    def sql(self, start: int = 0, stop: int | None = None) -> str:
+        return "narrow" if stop is None else f"(FROM narrow LIMIT {stop - start} OFFSET {start})"
+
+
+def column_batches(
+    db: Engine, table: Table, columns: Sequence[Column], also: str = ""
+) -> Iterator[tuple[Table, Sequence[Column]]]:
+    """The columns in batches, each with a table that serves it and the SQL in `also` until the next.
+
+    A query's fixed cost grows with the table's width, so a wide, short table is copied a batch at a time.
+    """
+    for start in range(0, len(columns), _COLUMNS_PER_BATCH):
+        batch = columns[start : start + _COLUMNS_PER_BATCH]
+        if table.width <= 2 * _COLUMNS_PER_BATCH or table.size > _SAMPLE_ROWS:
+            yield table, batch
+            continue
+        used = set(re.findall(r"c\d+", " ".join([also, *(column.sql for column in batch)])))
+        stored = [f"c{i}" for i in range(table.width) if f"c{i}" in used]
+        db.execute(
+            f"CREATE OR REPLACE TEMP TABLE narrow AS SELECT line, {', '.join(stored)} FROM {table.sql()}"
+        )
+        yield _NarrowCopy(**{each.name: getattr(table, each.name) for each in fields(Table)}), batch
+
+
 @contextmanager
 def querying(table: Table, folder: Path, limits: FileLimits) -> Iterator[Engine]:
     """An engine for queries on a file's or a frame's table."""
     with reader.querying(table, folder, limits) as db:
+        # This step's cost grows with the square of the columns.
+        off = ["common_subexpressions"] * (len(table.columns) > _COLUMNS_PER_BATCH)
+        off += ["filter_pushdown"] * isinstance(table, FrameTable)  # Arrow compares NaN by other rules
+        if off:
+            db.execute(f"SET disabled_optimizers = '{','.join(off)}'")
         if isinstance(table, FrameTable):
-            db.execute("SET disabled_optimizers = 'filter_pushdown'")  # Arrow compares NaN by other rules
             db.register("frame", pa.Table.from_batches(table.rows.to_batches(_ROWS_PER_BATCH)))
         yield db
 

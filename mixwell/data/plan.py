@@ -221,7 +221,7 @@ def _read_units(
     notices = [] if options.unit else [notice for unit in units for notice in guessed_column("unit", unit)]
     if len(units) == 1:
         notices += checks.repeated_units(db, table, keys["cluster_id"], keys["arm"], units[0])
-    codes = [n for number in columns.numbers.values() for n in checks.missing_codes(db, table, number)]
+    codes = checks.missing_codes(db, table, columns.numbers.values())
     columns.notices = [*notices, *columns.notices, *codes]
     selected = columns.selected
     rows = columns.names.rows(db, f"(SELECT {', '.join(selected or ['1'])} FROM {table.sql()})", metrics)

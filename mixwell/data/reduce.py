@@ -28,6 +28,7 @@ from mixwell.data.frames import FrameTable, querying, read_frame
 from mixwell.data.options import DatasetOptions
 from mixwell.data.parts import FILES_GONE, Manifest, PartSummary, SegmentColumn, make_parts
 from mixwell.data.plan import ReductionPlan, make_plan, plan_kept
+from mixwell.data.roles import most_segment_values
 from mixwell.data.stored_metrics import find_stored
 from mixwell.errors import NotFound
 from mixwell.method.estimation.cells import CellTable
@@ -37,7 +38,6 @@ from mixwell.method.runner import Inline, Runner
 
 _BUCKETS_IN_MEMORY = 3  # a bucket is this much smaller than what would fit, which leaves room for uneven ones
 _MAX_BUCKETS = 2_000  # past this, buckets grow, and each is summed in several steps
-_FEW_VALUES = 4
 
 
 @dataclass(frozen=True)
@@ -167,8 +167,7 @@ def read_data(
 
 
 def _grouping(manifest: Manifest) -> dict[str, SegmentColumn]:
-    """A column with a value for nearly every cluster groups nothing, and its values would show the rows."""
-    most = max(_FEW_VALUES, manifest.clusters // 2)
+    most = most_segment_values(manifest.clusters)
     return {name: segment for name, segment in manifest.segments.items() if len(segment.values) <= most}
 
 

@@ -1,13 +1,17 @@
 """Which column is the cluster and which the arm, which arm is control, and which columns are segments."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
 
+import numpy as np
+
 from mixwell.data.files import names
-from mixwell.data.files.engine import Engine, one_row
+from mixwell.data.files.engine import Engine
 from mixwell.data.files.ids import Labels, id_sql, loose, read_labels
 from mixwell.data.files.names import advise, choose, listed, quote_value
 from mixwell.data.files.table import Column, Table
+from mixwell.data.frames import column_batches
 from mixwell.data.options import DatasetOptions
 from mixwell.errors import Invalid
 from mixwell.method.limits import MAX_ARMS, MAX_ID_BYTES
@@ -27,7 +31,8 @@ _CONTROLS = (
     "0",
     "false",
 )
-_SAMPLE_ROWS = 200_000
+_FIRST_ROWS, _SAMPLE_ROWS = 10_000, 200_000
+_SPARE_SPELLINGS = 8  # of a segment's values, such as 1.0 for 1, that only its full reading merges
 
 
 def pick_cluster(table: Table, options: DatasetOptions) -> list[Column]:
@@ -124,27 +129,45 @@ def _may_have_no_rows(control: str, arms: Sequence[str]) -> bool:
 
 def find_segments(db: Engine, table: Table, ids: str, taken: Sequence[Column]) -> list[Labels]:
     """Columns with few values that the first rows do not show to vary in a cluster. All rows decide later."""
-    every = [column.name for column in table.columns]
-    columns = [c for c in table.columns if c not in taken and c.name and every.count(c.name) == 1]
-    if columns:
-        distinct = ", ".join(f"approx_count_distinct({column.sql})" for column in columns)
-        counts = one_row(db, f"SELECT {distinct} FROM {table.sql(0, _SAMPLE_ROWS // 20)}")
+    named = Counter(column.name for column in table.columns)
+    columns = [c for c in table.columns if c not in taken and c.name and named[c.name] == 1]
+    found = (
+        read_labels(db, narrow, column, MAX_SEGMENT_VALUES, strict=False)
+        for narrow, batch in column_batches(db, table, columns, also=ids)
+        for column in _steady(db, narrow, ids, batch)
+    )
+    return [labels for labels in found if labels and all(map(_storable, labels.names))]
+
+
+def most_segment_values(clusters: int) -> int:
+    """A column with a value for nearly every cluster groups nothing, and its values would show the rows."""
+    return max(4, clusters // 2)
+
+
+def _steady(db: Engine, table: Table, ids: str, columns: Sequence[Column]) -> Iterator[Column]:
+    """Spelling aside, roughly: the exact test is made on the merged names."""
+    if table.size > _FIRST_ROWS:
+        firsts = db.sql(f"SELECT {', '.join(c.text for c in columns)} FROM {table.sql(0, _FIRST_ROWS)}")
+        counts = (len(values.unique()) for values in firsts.to_arrow_table().columns)
         columns = [c for c, count in zip(columns, counts, strict=True) if count <= 8 * MAX_SEGMENT_VALUES]
     if not columns:
-        return []
-    # Spelling aside, roughly: the exact test is made on the merged names.
+        return
     keys = (
         f"nullif(nfc_normalize(lower(trim({c.text}, ' .'))), '')" if c.kind == "text" else c.text
         for c in columns
     )
-    values = ", ".join(f"{key} AS v{i}" for i, key in enumerate(keys))
-    differs = ", ".join(f"min(v{i}) != max(v{i}) AS d{i}" for i in range(len(columns)))
-    sample = table.sql(0, _SAMPLE_ROWS // max(1, len(columns) // 4))
-    clusters = f"SELECT {differs} FROM (SELECT {ids} AS id, {values} FROM {sample}) GROUP BY id"
-    counts = one_row(db, f"SELECT count_if(COLUMNS(*)) FROM ({clusters})")
-    steady = [column for column, count in zip(columns, counts, strict=True) if (count or 0) <= 1]
-    found = (read_labels(db, table, column, MAX_SEGMENT_VALUES, strict=False) for column in steady)
-    return [labels for labels in found if labels and all(map(_storable, labels.names))]
+    rows = _SAMPLE_ROWS // max(1, len(columns) // 4)
+    sample = db.sql(f"SELECT {ids}, {', '.join(keys)} FROM {table.sql(0, rows)}").to_arrow_table()
+    cluster, *codes = (
+        c.combine_chunks().dictionary_encode().indices.fill_null(-1).to_numpy() for c in sample
+    )
+    most = most_segment_values(int(cluster.max(initial=0)) + 1) if table.size <= rows else rows
+    for column, code in zip(columns, codes, strict=True):
+        own, code = cluster[code >= 0], code[code >= 0]
+        last = np.zeros(len(cluster), dtype=code.dtype)
+        last[own] = code
+        if len(np.unique(own[last[own] != code])) <= 1 and code.max(initial=0) < most + _SPARE_SPELLINGS:
+            yield column
 
 
 def _storable(name: str) -> bool:

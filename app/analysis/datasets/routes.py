@@ -19,9 +19,10 @@ _TAKES_A_FILE = {**allow("analyst"), "requestBody": {"required": True, "content"
 async def create_dataset(
     options: Annotated[Upload, Query()], request: Request, runtime: UseRuntime
 ) -> Dataset:
-    """Send CSV, TSV, JSON, JSON Lines, Parquet or xlsx, gzipped or not, as the body or in a form.
+    """Send a table, such as CSV, JSON, Parquet or a workbook, packed or not, as the body or in a form.
 
     A row is a unit, or a cell from a warehouse. Options left out are guessed, and `notices` says how.
+    Each unit's numbers, and its text with few values, are kept so that metrics can be defined later.
     """
     with runtime.scratch() as scratch:
         filename, options = await receive_file(request, scratch / "upload", options)
@@ -53,5 +54,5 @@ def get_dataset(id: str, runtime: UseRuntime) -> Dataset:
 
 @router.delete("/datasets/{id}", status_code=204, openapi_extra=allow("analyst"))
 def delete_dataset(id: str, runtime: UseRuntime) -> None:
-    """Results that were computed from it stay."""
+    """Deletes its cells and its columns. Results that were computed from it stay."""
     service.remove(runtime, id)

@@ -40,7 +40,7 @@ class Dataset(Reply):
     id: str
     name: str | None
     created_at: datetime
-    format: str = Field(description="csv, json, parquet or workbook.")
+    format: str = Field(description="csv, json, parquet, arrow, orc, workbook, stata, spss, sas or query.")
     rows: int = Field(description="Rows of data in the file.")
     units: int = Field(description="The same as rows, unless each row was a cell.")
     clusters: int

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from mixwell.data import builder, parts, plan
+from mixwell.data import builder, frames, parts, plan
 from mixwell.data import reduce as reducing
 from mixwell.data.loaded import shared_clusters
 from mixwell.errors import Conflict
@@ -112,3 +112,15 @@ def test_cells_of_a_newer_format_are_refused(tmp_path):
     manifest = reduce(tmp_path, text()).manifest
     with pytest.raises(Conflict, match="newer"):
         manifest.model_copy(update={"format": parts.FORMAT + 1}).table(tmp_path)
+
+
+def test_a_wide_file_is_read_in_batches_like_a_narrow_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(frames, "_COLUMNS_PER_BATCH", 2)
+    header = [*HEADER, "coded", "size", "device"]
+    rows = [
+        [*row, -99 if i == 5 else i % 3, len(row[0]), row[0][-1] + "g"] for i, row in enumerate(simulated())
+    ]
+    reduced = reduce(tmp_path, text(header, rows))
+    assert stored_cells(reduced.table) == cells_by_hand(header[:-1], [row[:-1] for row in rows])
+    assert {name: len(values) for name, values in reduced.table.segments.items()} == {"size": 2, "device": 10}
+    assert [notice.metric for notice in reduced.notices if notice.code == "missing_code"] == ["coded"]
