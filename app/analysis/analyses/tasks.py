@@ -15,8 +15,8 @@ def analysis(job: JobContext) -> dict[str, Any]:
     standard = options <= {"experiment", "segment", "metrics", "name", "settle_seconds"}
     found = service.run_analysis(job.runtime, request, ProgressRange(job.runner, 0, 0.9), job.folder)
     if request.experiment is not None and standard:
-        latest = RefreshRequest(experiment=request.experiment, segment=request.segment)
-        refresh(job, latest, ProgressRange(job.runner, 0.9, 1), ask_warehouse=False)
+        latest = RefreshRequest(experiment=request.experiment, segment=request.segment, ask_warehouse=False)
+        refresh(job, latest, ProgressRange(job.runner, 0.9, 1))
     return dict(ANALYSIS.dump_python(found, mode="json"))
 
 

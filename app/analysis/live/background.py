@@ -18,9 +18,11 @@ from app.serving.events.tables import log_changes, log_versions
 from mixwell.errors import NotFound, Overloaded
 
 UNWATCHED_SECONDS = 30
+STOPPED_SECONDS = 600  # events go on arriving for other experiments, and each batch may be for this one too
 
 _SWEEP_SECONDS = 60
 _MOST_UNWATCHED_AT_ONCE = 2  # so that users' jobs find room
+_UNSTOPPED = select(series.c.key).join(experiments).where(experiments.c.status != "stopped")
 
 
 def background(runtime: Runtime) -> Periodic:
@@ -40,11 +42,16 @@ class Refresher:
             sweep(self._runtime)
         with self._runtime.db.read() as conn:
             watched, changed, unmirrored = _watched(conn), _changed(conn), _unmirrored(conn)
+            unstopped = set(conn.scalars(_UNSTOPPED))
             refreshing = select(func.count()).where(jobs.c.state.in_(OPEN), jobs.c.kind == KIND)
             room = _MOST_UNWATCHED_AT_ONCE - conn.execute(refreshing).scalar_one()
         self._waiting_since = {key: self._waiting_since.get(key, started) for key in changed}
         longest_first = sorted(changed, key=self._waiting_since.__getitem__)
-        waited = [key for key in longest_first if started - self._waiting_since[key] >= UNWATCHED_SECONDS]
+        waits = {
+            key: STOPPED_SECONDS if changed[key] and key not in unstopped else UNWATCHED_SECONDS
+            for key in changed
+        }
+        waited = [key for key in longest_first if started - self._waiting_since[key] >= waits[key]]
         for key in watched:
             self._refresh(key, forced=False)
         for key in (*waited, *unmirrored):

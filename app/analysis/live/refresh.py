@@ -95,15 +95,17 @@ def run(job: JobContext) -> dict[str, Any]:
     return {"experiment": request.experiment}
 
 
-def refresh(job: JobContext, request: RefreshRequest, runner: Runner, ask_warehouse: bool = True) -> None:
+def refresh(job: JobContext, request: RefreshRequest, runner: Runner) -> None:
     """Progress runs from 0 to 1."""
     # In a chunk, so that a job which resumes goes on with the subject that it began with.
     (subject,) = runner.map(partial(read_subject, job.runtime.db), [request], until=0)
     try:
         if subject.settings.source is None:
             _refresh_from_log(job, subject, request.full_pass, runner)
-        elif ask_warehouse:
+        elif request.ask_warehouse:
             _refresh_from_warehouse(job, subject, subject.settings.source.refresh_seconds, runner)
+        else:
+            take_in(job.runtime, subject.experiment.series_id, (), runner, job.folder)
     except (Invalid, TooLarge) as error:  # trying again is no use until something changes
         publish(job.runtime.db, subject, Finding(error.message))
 
@@ -199,6 +201,7 @@ def _refresh_from_log(job: JobContext, subject: Subject, full_pass: bool, runner
 
     cells = log_cells(request, mirror, choice, ProgressRange(runner, 0.6, 0.75))
     if cells is None:
+        log.forget()
         publish(
             runtime.db, subject, Finding(no_clusters(source, exposed=known["clusters"] > 0).message, known)
         )
@@ -244,7 +247,8 @@ def publish(db: Database, subject: Subject, finding: Finding) -> None:
         before = lock_row(conn, experiment.id, subject.segment)
         if (before.version, before.computed_at or subject.time) > (subject.version, subject.time):
             return
-        if before.full_pass_at is None and before.computed_at and before.version == subject.version:
+        unchanged = (before.version, before.settings) == (subject.version, subject.settings.digest)
+        if unchanged and before.computed_at and before.full_pass_at is None:
             # Release 0.1.0 analysed this same log, and an upgrade is no news about the experiment.
             row["computed_at"] = row["full_pass_at"] = before.computed_at
         conn.execute(update(results).where(row_of(experiment.id, subject.segment)).values(row))

@@ -94,6 +94,7 @@ class RefreshRequest(BaseModel):
     experiment: str
     segment: str | None = None
     full_pass: bool = False  # beside the ordinary refreshes, which go on meanwhile
+    ask_warehouse: bool = True  # else an experiment with a source only has its log taken in
 
 
 class ResultSettings(BaseModel, frozen=True):
@@ -221,7 +222,7 @@ def _refresh_if_due(
         lock_row(conn, experiment.id, segment)
         if not (state := _read_state(conn, experiment, segment)).due(runtime.settings, forced):
             return state
-        request = RefreshRequest(experiment=experiment.key, segment=segment)
+        request = RefreshRequest(experiment=experiment.key, segment=segment, ask_warehouse=state.outdated)
         job = jobs.submit(conn, runtime.settings, KIND, request)
         conn.execute(update(results).where(row_of(experiment.id, segment)).values(job_id=job.id))
         # Refreshes would otherwise add jobs without end.

@@ -94,11 +94,14 @@ class SummedLog:
     def keep(self, analysis: Analysis, layout: CellLayout, runner: Runner) -> None:
         """Make a full pass the start of later updates, if the log is large. Progress runs from 0 to 1."""
         if analysis.clusters < LARGE_CLUSTERS or analysis.units < LARGE_UNITS:
-            shutil.rmtree(self.folder, ignore_errors=True)
+            self.forget()
             return
         ((full, chosen),) = runner.map(partial(_describe, analysis, layout), [self], until=0)
         runner.map(partial(_store_sums, self, full), in_chunks(chosen), until=0.95)
         runner.map(partial(_start_from, full), [self], until=1)
+
+    def forget(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
 
 
 def digest(texts: Iterable[str]) -> str:

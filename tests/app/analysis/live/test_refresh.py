@@ -10,7 +10,7 @@ from app.analysis.analyses.schemas import ANALYSIS
 from app.analysis.datasets.logs import intake
 from app.analysis.datasets.logs.mirror import stored_mirror
 from app.analysis.datasets.sources import Source, activity, describe
-from app.analysis.live import history, refresh, results, sums
+from app.analysis.live import background, history, refresh, results, sums
 from app.analysis.live.background import Refresher
 from app.base.db.columns import now
 from app.base.db.paging import Paging
@@ -357,3 +357,18 @@ def test_a_guardrails_name_means_the_experiments_own_definition(runtime):
     assert codes(reply) & {"not_logged", "unfinished_clusters", "unfinished_windows"} == {
         "unfinished_windows"
     }
+
+
+@on_sqlite
+def test_new_exposures_are_taken_in_with_no_poll_and_ask_no_warehouse(runtime, monkeypatch):
+    platform = Platform(runtime, source={"warehouse": "absent", "query": "SELECT 1"})
+    assert "no warehouse" in platform.refresh().unavailable
+    sessions(platform, range(10))
+    monkeypatch.setattr(background, "UNWATCHED_SECONDS", 0)
+    Refresher(runtime).step()
+    with runtime.db.read() as conn:
+        (job,) = (jobs.get(conn, job.id) for job in jobs.list_jobs(conn, Paging()).items)
+    assert job.request["ask_warehouse"] is False
+    platform.refresh(ask_warehouse=False)
+    with runtime.db.read() as conn:
+        assert activity(conn, "e").units == 30
