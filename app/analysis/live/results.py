@@ -177,12 +177,6 @@ def stored(conn: Connection, key: str) -> Results:
     return _reply(_read_state(conn, experiment, None), alerts_of(conn, experiment.id))
 
 
-def computed_times(conn: Connection) -> dict[int, datetime]:
-    """By experiment, the time of its whole analysis."""
-    query = select(results.c.experiment_id, results.c.computed_at)
-    return dict(conn.execute(query.where(results.c.segment == "", results.c.analysis.is_not(None))).all())
-
-
 def keep_fresh(runtime: Runtime, key: str, forced: bool) -> bool:
     """Queue a refresh if one is due, or `forced` and the last has ended. Returns whether it did."""
     with runtime.db.read() as conn:
