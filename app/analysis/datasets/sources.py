@@ -15,7 +15,7 @@ from app.analysis.datasets.logs.cells import CellRequest, log_cells
 from app.analysis.datasets.logs.choice import Choice, count
 from app.analysis.datasets.logs.intake import take_in
 from app.analysis.datasets.logs.mirror import Activity, activity_of, stored_mirror
-from app.analysis.datasets.logs.units import UnitColumns
+from app.analysis.datasets.logs.units import LogColumns
 from app.analysis.metrics.service import resolve
 from app.analysis.warehouses.service import open_experiment
 from app.base.db.columns import now, to_micros
@@ -228,7 +228,7 @@ def open_source(
         return open_warehouse(runtime, source, runner, folder, defined, segment)
     # Through a chunk, so that a job which resumes has the outcomes that it began with.
     defined = defined or as_metrics(runner.map(list, [every], until=0)[0])
-    request, design = cell_request(runtime, experiment, UnitColumns(tuple(defined), segment), folder)
+    request, design = cell_request(runtime, experiment, LogColumns(tuple(defined), segment), folder)
     taking_in = ProgressRange(runner, 0, 0.6)
     mirror, time = take_in(runtime, experiment.series_id, request.columns.events, taking_in, folder)
     choice = source.choice(experiment.id, time)
@@ -261,7 +261,7 @@ def open_warehouse(
 
 
 def cell_request(
-    runtime: Runtime, experiment: experiments.Experiment, columns: UnitColumns, folder: Path
+    runtime: Runtime, experiment: experiments.Experiment, columns: LogColumns, folder: Path
 ) -> tuple[CellRequest, designs.StoredDesign]:
     with runtime.db.read() as conn:
         design = designs.get(conn, experiment.design_id)

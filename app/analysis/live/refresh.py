@@ -13,7 +13,7 @@ from app.analysis.analyses.service import check_work
 from app.analysis.datasets.logs.cells import QUIET, log_cells
 from app.analysis.datasets.logs.choice import next_start
 from app.analysis.datasets.logs.intake import take_in
-from app.analysis.datasets.logs.units import UnitColumns
+from app.analysis.datasets.logs.units import LogColumns
 from app.analysis.datasets.sources import (
     Source,
     cell_request,
@@ -168,7 +168,7 @@ def _refresh_from_warehouse(job: JobContext, subject: Subject, seconds: float, r
 
 def _refresh_from_log(job: JobContext, subject: Subject, full_pass: bool, runner: Runner) -> None:
     runtime, experiment, settle = job.runtime, subject.experiment, subject.settings.settle_seconds
-    columns = UnitColumns(subject.metrics, subject.segment)
+    columns = LogColumns(subject.metrics, subject.segment)
     mirror, _ = take_in(
         runtime, experiment.series_id, columns.events, ProgressRange(runner, 0, 0.5), job.folder
     )

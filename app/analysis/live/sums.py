@@ -26,7 +26,7 @@ from app.analysis.datasets.logs.cells import (
     log_notices,
 )
 from app.analysis.datasets.logs.choice import Choice, ChosenPart, choose
-from app.analysis.datasets.logs.mirror import Mirror
+from app.analysis.datasets.logs.mirror import LogMirror
 from app.base.db.columns import now
 from mixwell.data.files.engine import connect
 from mixwell.method.estimation.notices import mismatch_notices
@@ -76,7 +76,7 @@ class SummedLog:
     subject: str
     request: CellRequest
     options: EstimationOptions
-    mirror: Mirror
+    mirror: LogMirror
     choice: Choice
     time: datetime
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import orjson
 from sqlalchemy import Connection, Table
+from sqlalchemy.dialects import postgresql
 
 Row = tuple[Any, ...]
 
@@ -16,12 +17,12 @@ _MAX_ROWS = 2048  # SQLite binds at most 32,766 values to a statement
 def bulk_insert(conn: Connection, table: Table, rows: Sequence[Row], replace: Sequence[str] = ()) -> bool:
     """Insert rows of stored values, in the table's column order. Returns whether anything changed.
 
-    Where the key exists, the row there stands, unless `replace` names columns to overwrite; then the
-    rows must not repeat a key.
+    Rows may all stop short of the last columns, which are then null. Where the key exists, the row there
+    stands, unless `replace` names columns to overwrite; then the rows must not repeat a key.
     """
     if not rows:
         return False
-    insert = _values if conn.dialect.name == "sqlite" else _json
+    insert = _values if conn.dialect.name == "sqlite" else _arrays
     return insert(conn, table, rows, tuple(replace)) > 0
 
 
@@ -32,7 +33,7 @@ def _values(conn: Connection, table: Table, rows: Sequence[Row], replace: tuple[
         batch = rows[start : start + _MAX_ROWS]
         size = _round_up(len(batch))  # repeating a row is harmless, and few sizes mean few statements
         values = (*chain.from_iterable(batch), *batch[-1] * (size - len(batch)))
-        changed += conn.exec_driver_sql(_values_sql(table, size, replace), values).rowcount
+        changed += conn.exec_driver_sql(_values_sql(table, len(rows[0]), size, replace), values).rowcount
     return changed
 
 
@@ -42,25 +43,38 @@ def _round_up(count: int) -> int:
 
 
 @cache
-def _values_sql(table: Table, size: int, replace: tuple[str, ...]) -> str:
-    row = f"({','.join('?' * len(table.c))})"
-    values = ",".join([row] * size)
-    return f"INSERT INTO {table.name} ({_names(table.c)}) VALUES {values} {_conflict(table, replace)}"
+def _values_sql(table: Table, width: int, size: int, replace: tuple[str, ...]) -> str:
+    values = ",".join([f"({','.join('?' * width)})"] * size)
+    return f"INSERT INTO {table.name} ({_names(table.c[:width])}) VALUES {values} {_conflict(table, replace)}"
 
 
-def _json(conn: Connection, table: Table, rows: Sequence[Row], replace: tuple[str, ...]) -> int:
+def _arrays(conn: Connection, table: Table, rows: Sequence[Row], replace: tuple[str, ...]) -> int:
     # Not COPY: it cannot skip conflicts, and through a temporary table it is no faster and costs this process
-    # more. Inserting in key order keeps writers from deadlocking.
-    columns = ", ".join(
-        f'(item->>{index})::{column.type.compile(conn.dialect)} AS "{column.name}"'
-        for index, column in enumerate(table.c)
-    )
-    statement = (
-        f"INSERT INTO {table.name} ({_names(table.c)}) SELECT {columns} "
-        "FROM jsonb_array_elements(%s::jsonb) item "
+    # more.
+    arrays = tuple(map(_array_literal, zip(*rows, strict=True)))
+    return conn.exec_driver_sql(_arrays_sql(table, len(arrays), replace), arrays).rowcount
+
+
+def _array_literal(values: Row) -> str:
+    """JSON with no escape in it needs only other brackets, and is many times as fast as the driver's way."""
+    items = orjson.dumps(values).decode()[1:-1]
+    if "\\" in items:
+        quoted = (text and text.replace("\\", "\\\\").replace('"', '\\"') for text in values)
+        items = ",".join("null" if text is None else f'"{text}"' for text in quoted)
+    return f"{{{items}}}"
+
+
+@cache
+def _arrays_sql(table: Table, width: int, replace: tuple[str, ...]) -> str:
+    """Inserting in key order keeps writers from deadlocking."""
+    columns, dialect = table.c[:width], postgresql.dialect()  # type: ignore[no-untyped-call]
+    kinds = (column.type.compile(dialect).partition(" COLLATE ") for column in columns)
+    arrays = (f"unnest(%s::{kind}[]){collate}{collation}" for kind, collate, collation in kinds)
+    named = ", ".join(f'{array} AS "{column.name}"' for array, column in zip(arrays, columns, strict=True))
+    return (
+        f"INSERT INTO {table.name} ({_names(columns)}) SELECT {named} "
         f"ORDER BY {_names(table.primary_key)} {_conflict(table, replace)}"
     )
-    return conn.exec_driver_sql(statement, (orjson.dumps(rows).decode(),)).rowcount
 
 
 def _conflict(table: Table, replace: tuple[str, ...]) -> str:

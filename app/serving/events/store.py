@@ -75,23 +75,13 @@ def write_exposures(
     """A unit's first exposure stands, and so does a cluster's first value of a segment or covariate."""
     rows: list[Row] = []
     clusters: dict[int, set[str]] = defaultdict(set)
+    timed = any(entry.round or entry.started_at is not None for entry in entries)  # nulls are slow to bind
     for snapshot, cluster_id, unit_ids, (row, arms), at, _, _, round_, started_at in entries:
         series, experiment, revision = snapshot.series_id, snapshot.experiment_id, snapshot.revision
         clusters[series].add(cluster_id)
+        rest = (None, round_ or None, started_at) if timed else ()
         rows += [
-            (
-                series,
-                cluster_id,
-                unit_id,
-                experiment,
-                revision,
-                row,
-                arm,
-                at,
-                None,
-                round_ or None,
-                started_at,
-            )
+            (series, cluster_id, unit_id, experiment, revision, row, arm, at) + rest  # noqa: RUF005
             for unit_id, arm in zip(unit_ids, arms, strict=True)
         ]
     changed = bulk_insert(conn, exposures, rows)

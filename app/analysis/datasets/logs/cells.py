@@ -15,9 +15,9 @@ import pyarrow.parquet as pq
 
 from app.analysis.datasets.logs.choice import Choice, ChosenPart, choose
 from app.analysis.datasets.logs.intake import CHUNK_WEIGHT
-from app.analysis.datasets.logs.mirror import Mirror
+from app.analysis.datasets.logs.mirror import LogMirror
 from app.analysis.datasets.logs.rows import hashes
-from app.analysis.datasets.logs.units import Tally, UnitBatch, UnitColumns
+from app.analysis.datasets.logs.units import LogColumns, Tally, UnitBatch
 from mixwell.data.builder import NONE, build_cells
 from mixwell.data.checks import cell_notices
 from mixwell.data.definitions import MetricLayout, survey_metrics, unit_columns
@@ -43,7 +43,7 @@ _UNFINISHED_SHARE = 0.01
 class CellRequest:
     arms: tuple[str, ...]
     design_rows: int
-    columns: UnitColumns
+    columns: LogColumns
     folder: Path  # for the cells, and for DuckDB to spill into
     memory: int
 
@@ -73,7 +73,7 @@ class NewSegmentValue(Invalid):
     """A cluster has a value that the layout does not know."""
 
 
-def log_cells(request: CellRequest, mirror: Mirror, choice: Choice, runner: Runner) -> LogCells | None:
+def log_cells(request: CellRequest, mirror: LogMirror, choice: Choice, runner: Runner) -> LogCells | None:
     """None if no cluster is chosen. Progress runs from 0 to 1."""
     ((chosen, notices, made),) = runner.map(partial(_begin, request, mirror), [choice], until=0)
     if not chosen:
@@ -83,7 +83,7 @@ def log_cells(request: CellRequest, mirror: Mirror, choice: Choice, runner: Runn
 
 
 def _begin(
-    request: CellRequest, mirror: Mirror, choice: Choice
+    request: CellRequest, mirror: LogMirror, choice: Choice
 ) -> tuple[list[ChosenPart], list[Notice], tuple[CellTable, CellLayout, list[Notice]] | None]:
     """Choose the clusters, and make their cells too if they are few."""
     chosen = choose(mirror, choice)
@@ -179,7 +179,7 @@ def cell_parts(
 
 
 def log_notices(
-    mirror: Mirror, chosen: Sequence[ChosenPart], columns: UnitColumns, choice: Choice
+    mirror: LogMirror, chosen: Sequence[ChosenPart], columns: LogColumns, choice: Choice
 ) -> Iterator[Notice]:
     """Those of LOG_NOTICES."""
     unmatched: Counter[int] = Counter()
@@ -232,7 +232,7 @@ def _many_heard_of(chosen: Sequence[ChosenPart], since: int) -> bool:
     return False
 
 
-def _tally_notices(columns: UnitColumns, tally: Tally) -> Iterator[Notice]:
+def _tally_notices(columns: LogColumns, tally: Tally) -> Iterator[Notice]:
     for metric in columns.metrics:
         for total in (source for source in metric.sources if isinstance(source, EventTotal)):
             name = quote_value(total.event)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from sqlalchemy import Connection, select
 
 from app.analysis.datasets.logs.intake import newly_overridden, noted_clusters
-from app.analysis.datasets.logs.mirror import ClusterSums, Mirror, read_part, stored_mirror
+from app.analysis.datasets.logs.mirror import ClusterSums, LogMirror, read_part, stored_mirror
 from app.analysis.datasets.logs.rows import ClusterIds, hashes, read_exposed
 from app.serving.events.tables import exposures
 
@@ -94,11 +94,11 @@ class ChosenPart:
         return clusters if self.choice is None else clusters.filter(self.choice.keeps(clusters))
 
 
-def choose(mirror: Mirror, choice: Choice) -> list[ChosenPart]:
+def choose(mirror: LogMirror, choice: Choice) -> list[ChosenPart]:
     return _choose(_whole_parts(mirror, choice.experiment_id), choice)
 
 
-def _whole_parts(mirror: Mirror, experiment_id: int) -> list[ChosenPart]:
+def _whole_parts(mirror: LogMirror, experiment_id: int) -> list[ChosenPart]:
     return [ChosenPart(mirror.folder / p.name, p.sums, p.weight) for p in mirror.parts_of(experiment_id)]
 
 
@@ -134,7 +134,7 @@ def _nth(parts: Sequence[ChosenPart], n: int) -> tuple[int, str]:
     return row["first_at"], row["cluster_id"]
 
 
-def next_start(mirror: Mirror, choice: Choice) -> int | None:
+def next_start(mirror: LogMirror, choice: Choice) -> int | None:
     """The earliest start that is too late for `started_by`."""
     starts = []
     for part in _whole_parts(mirror, choice.experiment_id):

@@ -22,7 +22,7 @@ import pyarrow as pa
 from sqlalchemy import Connection, Insert, Table, Update, delete, func, select, update
 
 from app.analysis.datasets.logs.mirror import (
-    Mirror,
+    LogMirror,
     MirrorPart,
     log_mirrors,
     mirror_folders,
@@ -61,14 +61,14 @@ class _Pass:
 
     time: datetime
     token: str | None
-    mirror: Mirror
+    mirror: LogMirror
     notes: list[tuple[int, int]]
     more: bool  # there were more notes than one pass takes
     reads: list[ClusterIds] | None  # None for the whole log
     overridden: int
     replaces: frozenset[str]  # the stored mirror's files
     holding: dict[str, Ints] = field(default_factory=dict)  # the changed clusters that each part has
-    done: Mirror | None = None
+    done: LogMirror | None = None
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class _KeyRange:
 
 def take_in(
     runtime: Runtime, series_id: int, event_names: Sequence[str], runner: Runner, folder: Path
-) -> tuple[Mirror, datetime]:
+) -> tuple[LogMirror, datetime]:
     """The mirror, with all that was logged before the time returned. Progress runs from 0 to 1.
 
     Several may run at once. Each gets a true mirror, and the first to finish keeps its own for the next.
@@ -135,7 +135,7 @@ def noted_clusters(
     return [(note.noted_at, note.token) for note in notes], changed, more
 
 
-def newly_overridden(conn: Connection, series_id: int, mirror: Mirror) -> list[str]:
+def newly_overridden(conn: Connection, series_id: int, mirror: LogMirror) -> list[str]:
     """Every overridden cluster, if the mirror may still hold one. None is ever taken off that list."""
     ours = overridden.c.series_id == series_id
     if conn.scalar(select(func.count()).where(ours)) == mirror.overridden:
@@ -153,7 +153,7 @@ def _begin(db: Database, home: Path, folder: Path, series_id: int) -> _Pass:
         left_out = conn.execute(select(func.count()).where(overridden.c.series_id == series_id)).scalar_one()
         files = frozenset(part.name for part in mirror.parts) if mirror else frozenset[str]()
         if mirror is None or (mirror.folder, mirror.events) != (home, names):
-            c, empty = log_changes.c, Mirror(folder=home, events=names, overridden=left_out)
+            c, empty = log_changes.c, LogMirror(folder=home, events=names, overridden=left_out)
             every = conn.execute(select(c.noted_at, c.token).where(c.series_id == series_id))
             return _Pass(
                 started, token, empty, [(at, drawn) for at, drawn in every], False, None, left_out, files
@@ -167,13 +167,13 @@ def _begin(db: Database, home: Path, folder: Path, series_id: int) -> _Pass:
     return replace(step, done=_carry_out(db, series_id, step, Inline(), folder), reads=[], holding={})
 
 
-def _listed_reads(series_id: int, mirror: Mirror, ids: list[str]) -> list[ClusterIds]:
+def _listed_reads(series_id: int, mirror: LogMirror, ids: list[str]) -> list[ClusterIds]:
     clusters, weight = sum(p.sums.clusters for p in mirror.parts), sum(p.weight for p in mirror.parts)
     size = max(1, min(20_000, CHUNK_WEIGHT * (clusters + 1) // (weight + 1)))
     return [ClusterIds(series_id, ids[start : start + size]) for start in range(0, len(ids), size)]
 
 
-def _carry_out(db: Database, series_id: int, step: _Pass, runner: Runner, folder: Path) -> Mirror:
+def _carry_out(db: Database, series_id: int, step: _Pass, runner: Runner, folder: Path) -> LogMirror:
     mirror, reads = step.mirror, step.reads
     if reads is None:
         tables = [exposures.name, outcomes.name] + [events.name] * bool(mirror.events)
@@ -231,7 +231,7 @@ def _place(experiment: Ints, key: Ints, experiment_id: int, low: int) -> int:
     return int(start + key[start:stop].searchsorted(low))
 
 
-def _key_ranges(mirror: Mirror, spills: Sequence[_Spill], holding: dict[str, Ints]) -> Iterator[_KeyRange]:
+def _key_ranges(mirror: LogMirror, spills: Sequence[_Spill], holding: dict[str, Ints]) -> Iterator[_KeyRange]:
     """The range of each part that gains or loses a cluster, cut wherever it gains a chunk's worth."""
     marks: dict[int, list[tuple[int, int]]] = defaultdict(list)
     for experiment_id, key, weight in sorted(mark for spill in spills for mark in spill.marks):
@@ -272,7 +272,7 @@ def _write(home: Path, spills: Sequence[Path], keys: _KeyRange) -> list[MirrorPa
     return [write_part(home, clusters[a:b]) for a, b in pairwise(sorted({0, *cuts, len(key)}))]
 
 
-def _commit(db: Database, series_id: int, step: _Pass, mirror: Mirror) -> None:
+def _commit(db: Database, series_id: int, step: _Pass, mirror: LogMirror) -> None:
     """Store the mirror and delete the notes that it took in, unless another intake has stored one since."""
     kept = {part.name for part in mirror.parts}
     for name in step.replaces - kept:  # `sweep` counts from now

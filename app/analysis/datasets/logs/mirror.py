@@ -90,7 +90,7 @@ class MirrorPart(BaseModel, frozen=True):
     unmatched: dict[int, int]  # by a name's hash, the outcomes of units with no exposure
 
 
-class Mirror(BaseModel, frozen=True):
+class LogMirror(BaseModel, frozen=True):
     format: int = FORMAT
     folder: Path
     events: tuple[str, ...]  # the names of those that it holds
@@ -125,12 +125,12 @@ def mirror_folders(settings: Settings) -> Path:
     return settings.data_dir / "cache" / "logs"
 
 
-def stored_mirror(conn: Connection, series_id: int) -> tuple[str | None, Mirror | None]:
+def stored_mirror(conn: Connection, series_id: int) -> tuple[str | None, LogMirror | None]:
     """Its token, and the mirror if it can be used."""
     row = conn.execute(select(log_mirrors).where(log_mirrors.c.series_id == series_id)).first()
     if row is not None:
         with suppress(ValidationError):
-            if (mirror := Mirror.model_validate_json(row.mirror)).format == FORMAT and mirror.is_whole():
+            if (mirror := LogMirror.model_validate_json(row.mirror)).format == FORMAT and mirror.is_whole():
                 return row.token, mirror
     return None if row is None else row.token, None
 
@@ -188,7 +188,7 @@ class Activity:
         return sum(map(sum, self.counts))
 
 
-def activity_of(mirror: Mirror, experiment_id: int, arms: int) -> Activity:
+def activity_of(mirror: LogMirror, experiment_id: int, arms: int) -> Activity:
     """From the counts that each part keeps."""
     kept = [_kept_counts(mirror.folder / part.name) for part in mirror.parts_of(experiment_id)]
     minutes = [minute for _, counts in kept for minute, _, _ in counts]

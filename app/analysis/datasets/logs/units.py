@@ -24,7 +24,7 @@ Tally = Counter[tuple[str, str | EventTotal]]  # how often something was seen of
 
 
 @dataclass(frozen=True)
-class UnitColumns:
+class LogColumns:
     """What some metrics need. A covariate is a cluster's covariate of that name, or else its segment."""
 
     metrics: tuple[Metric, ...]
@@ -69,7 +69,7 @@ class UnitColumns:
 
 @dataclass
 class UnitBatch:
-    columns: UnitColumns
+    columns: LogColumns
     clusters: pa.Table
     tally: Tally = field(default_factory=Counter)  # filled by `units`
 

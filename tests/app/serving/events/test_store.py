@@ -1,15 +1,17 @@
 import asyncio
+import math
 
 import pytest
-from sqlalchemy import func, select
+from sqlalchemy import BigInteger, func, select, type_coerce
 
+from app.base.db.fetch import fetch_columns, is_among
 from app.base.runtime import Runtime
 from app.base.settings import Settings
 from app.experiments.snapshots import History
 from app.serving.assignment.log import ExposureLog
 from app.serving.events import service, store
 from app.serving.events.schemas import Outcome
-from app.serving.events.tables import exposures, outcomes
+from app.serving.events.tables import events, exposures, outcomes
 from mixwell.method.runner import Inline
 from tests.app.analysis.live.simulated import Platform
 
@@ -41,7 +43,7 @@ def test_a_row_that_the_database_refuses_costs_only_its_own_caller(db, platform)
 
 @pytest.mark.parametrize("backend", ["postgresql"])
 def test_a_batch_of_many_metrics_is_stored_in_commits_of_bounded_size(db, platform):
-    """In one statement, 100,000 outcomes of 20 metrics pass the 256 MB that jsonb holds."""
+    """In one statement, 100,000 outcomes of 20 metrics would take hundreds of megabytes."""
     metrics = {f"m{i}": 1e-200 for i in range(20)}
     service.record_outcomes(
         db, "e", [Outcome(cluster_id=n, unit_id=1, metrics=metrics) for n in range(2_501)]
@@ -49,3 +51,21 @@ def test_a_batch_of_many_metrics_is_stored_in_commits_of_bounded_size(db, platfo
     with db.read() as conn:
         assert conn.execute(select(func.count(), func.max(outcomes.c.value))).one() == (50_020, 1e-200)
         assert store.version(conn, 1) == 2
+
+
+@pytest.mark.parametrize(
+    "ids", [["null", "NULL", "{a,b}", " é ", "'", "%s"], ['"', "\\", "a\nb", "\x01", "\\n", "null"]]
+)
+def test_any_text_and_any_float_is_stored_and_fetched_as_it_was(db, ids):
+    values = [5e-324, -1e100, 0.1 + 0.2, None, 0.0, 3.0]
+    rows = [("c", name, name, None if n < 2 else name, values[n], n - 2**60) for n, name in enumerate(ids)]
+    with db.write() as conn:
+        store.write_events(conn, rows)
+    with db.read() as conn:
+        columns = dict(events.c.items()) | {"at": type_coerce(events.c.at, BigInteger)}
+        found = fetch_columns(conn, columns, is_among(conn, events.c.name, ids)).sort_by("at").to_pylist()
+    fetched = [
+        (*each[:3], each[3] or None, None if math.isnan(each[4]) else each[4], each[5])
+        for each in (tuple(row.values()) for row in found)
+    ]
+    assert fetched == rows
