@@ -58,8 +58,14 @@ def notices_about(
     """The notices that bear on these metrics, each under the name of the metric. With none, all of them."""
     if not metrics:
         return tuple(notices)
-    adjusted = set.intersection(*({fold(name) for name in metric.covariates} for metric in metrics))
-    answered = {_uneven_shares_notice(name) for name in manifest.segments if fold(name) in adjusted}
+    serving = find_stored(manifest.layouts, metrics)
+    outcomes = set(map(fold, columns_of(metrics, covariates=False)))
+    answered = {
+        _uneven_shares_notice(name)
+        for name, segment in manifest.segments.items()
+        if fold(name) in outcomes
+        or all(stored and _adjusts_for(stored.layout, name, len(segment.values)) for stored in serving)
+    }
     found = [notice for notice in notices if notice.metric is None and notice not in answered]
     of_columns, of_sums = defaultdict(list), defaultdict(list)
     for notice in notices:
@@ -67,11 +73,19 @@ def notices_about(
             of_sums[notice.metric].append(notice)
         elif notice.metric is not None:
             of_columns[fold(notice.metric)].append(notice)
-    for metric, stored in zip(metrics, find_stored(manifest.layouts, metrics), strict=True):
+    for metric, stored in zip(metrics, serving, strict=True):
         own = [notice for name in columns_of([metric]) for notice in of_columns[fold(name)]]
         own += of_sums[stored.layout.metric.name] if stored and stored.layout else []
         found += [replace(notice, metric=metric.name) for notice in own]
     return tuple(found)
+
+
+def _adjusts_for(layout: MetricLayout | None, segment: str, values: int) -> bool:
+    """A number is fitted by a line, which can meet only two of a segment's values."""
+    if layout is None:
+        return False
+    names = [level.covariate for level in layout.levels] + (list(layout.numbers) if values <= 2 else [])
+    return fold(segment) in map(fold, names)
 
 
 def _dominant_cluster(profiles: Sequence[PartProfile], clusters: int, units: int) -> Iterator[Notice]:
@@ -110,6 +124,8 @@ def _outliers(layouts: Sequence[MetricLayout], profiles: Sequence[PartProfile]) 
 def _uneven_segments(profiles: Sequence[PartProfile], manifest: Manifest) -> Iterator[str]:
     """The segments between whose values the arms' shares differ beyond chance."""
     for name, segment in manifest.segments.items():
+        if manifest.metrics == (name,):  # the outcome, which an effect ties to the arm
+            continue
         parts = [profile.shares[segment.index] for profile in profiles]
         values, arms = (max(part.shape[axis] for part in parts) for axis in (0, 1))
         counts, sums = np.zeros(values), np.zeros((2, values, arms))
@@ -140,7 +156,7 @@ def _uneven_shares_notice(segment: str) -> Notice:
         "shares_differ",
         f"The arms' shares differ by {quote_value(segment)}. If clusters were assigned within its values, "
         "or it was otherwise fixed before assignment, plain effects are biased: name it in each metric's "
-        "covariates, and in as_text too if it holds numbers.",
+        "covariates, and in as_text too if it holds numbers. If it is an outcome, all is well.",
     )
 
 

@@ -62,6 +62,19 @@ def test_blocks_with_different_shares_point_to_a_covariate():
     assert "shares_differ" not in notices
 
 
+def test_numbered_blocks_must_be_taken_as_text():
+    cluster = np.arange(300)
+    high = cluster // 3 % 10 < np.where(cluster % 3 == 1, 8, 2)
+    frame = pd.DataFrame({"cluster": cluster, "block": cluster % 3, "arm": high})
+    frame["y"] = 5 * (frame.block == 1) + cluster % 7 / 7
+    metric = {"name": "y", "of": "y", "covariates": ["block"]}
+    (line, warned), (fitted, quiet) = (
+        analyze(frame, metrics=[metric | {"as_text": names}]) for names in ([], ["block"])
+    )
+    assert (line["estimate"] > 2, "shares_differ" in warned) == (True, True)
+    assert (abs(fitted["estimate"]) < 0.1, "shares_differ" in quiet) == (True, False)
+
+
 @pytest.mark.parametrize(("values", "shares"), [(2, [0.5, 0.5]), (30, [0.9, 0.05, 0.05])])
 def test_equal_shares_are_not_said_to_differ(values, shares):
     """At the stated rate, a notice in 200 runs has a chance of 2%, and two of 0.02%."""
