@@ -33,6 +33,7 @@ _TABLE = """CREATE TABLE units {engine} AS
     5 + cos(n * 3e0) AS stalls, n FROM {numbers}"""
 _BARE = """SELECT session_id, arm, count(*), count(stalls), sum(stalls), var_pop(stalls) * count(stalls)
     FROM units GROUP BY session_id, arm"""
+_QUICK_ROWS = 50_000
 _ROWS = "SELECT session_id, arm, stalls FROM units"
 _PEAK = """import sys, mixwell; mixwell.analyze(mixwell.Query(*sys.argv[1:]))
 print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))"""
@@ -46,7 +47,7 @@ class _Loaded:
 
 
 def run(quick: bool) -> Iterable[Figure]:
-    rows = 100_000 if quick else 10_000_000
+    rows = _QUICK_ROWS if quick else 10_000_000
     for name, start in WAREHOUSES.items():
         yield from measure(name, start, rows)
 
@@ -63,7 +64,7 @@ def measure(name: str, start: Callable[[Path, int], Iterator[_Loaded | None]], r
             "analysis": partial(mixwell.analyze, query),
         }
         rounds: list[list[float]] = []
-        while len(rounds) < 3 and sum(map(sum, rounds)) < 30:
+        while len(rounds) < (3 if rows > _QUICK_ROWS else 1) and sum(map(sum, rounds)) < 30:
             rounds.append([_cpu_seconds(call, loaded.server) for call in calls.values()])
         bare, dataset, analysis = map(min, zip(*rounds, strict=True))
         yield Figure(f"{name}: CPU seconds for the bare GROUP BY of {rows:,} rows", f"{bare:.3g}")
