@@ -30,7 +30,7 @@ def test_a_real_experiment_goes_from_pandas_to_rs_figures_and_on_to_a_design():
     np.testing.assert_allclose(table[["estimate", "se", "df"]], wanted[["estimate", "se_cr2", "df"]], 1e-8)
     tuning = mixwell.tune(frame, cluster="village", metric="expenditure", plan={"clusters": 5000})
     assert tuning.design.arms == ["control", "free_insurance"]
-    assert tuning.design.rho_t == pytest.approx(tuning.to_dict()["design"]["rho_t"], abs=1e-6)
+    assert tuning.design.rho_t == pytest.approx(tuning.to_dict()["safe"]["rho_t"], abs=1e-6)
 
 
 def test_dm_is_the_difference_in_means_in_each_kind_of_table(result):
