@@ -1,18 +1,26 @@
 """Requests for tunings and power, which may refer to stored data."""
 
-from typing import Self
+from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from app.analysis.datasets.sources import Source
 from mixwell.api.power import PowerRequest
 from mixwell.api.schema import Id, example
 from mixwell.api.tuning_schemas import ModelRequest, TuningOptions
-from mixwell.method.metric import MetricRef
+from mixwell.method.metric import Metric
+
+
+def _read_definition(value: object) -> object:
+    return Metric.model_validate(value) if isinstance(value, dict) else value
+
+
+# Not MetricRef, whose limits on a name are tighter than this field's were in release 0.1.0.
+TextOrMetric = Annotated[str | Metric, BeforeValidator(_read_definition)]
 
 
 class PilotRequest(Source):
-    metric: MetricRef | None = Field(
+    metric: TextOrMetric | None = Field(
         default=None, description="By default an experiment's primary metric, or the only one."
     )
 

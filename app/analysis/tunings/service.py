@@ -44,7 +44,7 @@ def _pinned(conn: Connection, pilot: PilotRequest) -> PilotRequest:
     metric, experiment, changes = pilot.metric, None, dict[str, Any]()
     if pilot.experiment is not None:
         experiment = experiments.get(conn, pilot.experiment)
-        metric = metric or next(iter(experiment.metrics), None)
+        metric = next(iter(experiment.metrics), None) if metric is None else metric
         if pilot.settle_seconds is None and experiment.settle_seconds is not None:
             changes["settle_seconds"] = experiment.settle_seconds
     if metric is not None:
