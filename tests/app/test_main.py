@@ -89,7 +89,8 @@ def test_jobs_that_the_first_release_left_unfinished_run_to_their_end(tmp_path):
     backup = ROOT / "tests" / "compat" / "releases" / "0.1.0" / "sqlite.tar.gz"
     mixwell("restore", backup, env={"MIXWELL_DATA_DIR": tmp_path})
     with closing(sqlite3.connect(tmp_path / "mixwell.db")) as conn, conn:
-        reopen = "UPDATE jobs SET state = 'running', result = NULL, lease = 'old', lease_until = 0"
+        reopen = "UPDATE jobs SET state = 'running', lease = 'old', lease_until = 0"
+        reopen += ", result = NULL, finished_at = NULL"
         job_ids = [job_id for (job_id,) in conn.execute(f"{reopen} RETURNING id")]
         old_pickle = b"capp.core.estimation.sums\nFirst\n."  # of a module that has gone
         conn.execute("INSERT INTO job_chunks SELECT id, 1, 0, 0, ? FROM jobs", [old_pickle])

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from app.cli.launch import launch
 from tests.support.api import ARMS, ROWS, assign, make_design, make_experiment, ok
 
@@ -40,6 +42,10 @@ parameters = {{ "body.dataset_id" = "{dataset}" }}
 """
 
 
+# PostgreSQL refuses more values than SQLite does, so the quick run takes it alone.
+@pytest.mark.parametrize(
+    "backend", ["postgresql"] + ["sqlite"] * ("MIXWELL_TEST_FUZZ_EXAMPLES" in os.environ)
+)
 def test_generated_requests_find_no_fault(database_url, tmp_path):
     env = {"MIXWELL_DATABASE_URL": database_url, "MIXWELL_MAX_JOB_SECONDS": "5"}
     with launch(tmp_path / "data", env=env, args=["--workers", "1"]) as server, server.client() as api:

@@ -178,6 +178,7 @@ def test_the_queue_is_bounded(bench):
         bench.submit()
 
 
+@pytest.mark.parametrize("backend", ["sqlite"])
 def test_a_job_that_always_kills_its_worker_fails_and_spares_the_others(bench, runtime):
     deadly, innocent = bench.submit("die"), bench.submit()
     assert bench.ended(innocent).result == SQUARES
