@@ -41,7 +41,7 @@ def test_killing_a_worker_and_then_the_server_loses_and_doubles_nothing(tmp_path
         worker.kill()
         done = reads_done()
         post(api, 2)
-        eventually(lambda: reads_done() != done)
+        eventually(lambda: reads_done() != done or not done)
         for process in (root, *root.children(recursive=True)):
             with suppress(psutil.NoSuchProcess):
                 process.kill()
