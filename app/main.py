@@ -5,6 +5,7 @@ import logging
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
@@ -160,6 +161,8 @@ async def _lifespan(api: FastAPI) -> AsyncIterator[None]:
         state.authenticate, state.draining = keyring.authenticate, draining
         state.body_budget = BodyBudget(_LARGE_BODIES_AT_ONCE * settings.max_json_bytes)
         with _background(runtime, keyring, assigner.snapshots):
+            # Each step of the log's commit waits this long for the busy event loop to give up the GIL.
+            sys.setswitchinterval(0.0005)
             gc.freeze()  # or every full collection would walk all the imported modules while requests wait
             yield
             await assigner.log.close()

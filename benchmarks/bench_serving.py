@@ -70,7 +70,7 @@ class Race:
         port, key, seconds = (
             urlsplit(self.server.url).port or 0,
             self.server.admin_key,
-            3 * self.seconds * self.rounds,
+            5 * self.seconds * self.rounds,
         )
 
         def peer() -> float:
@@ -112,17 +112,18 @@ def _measure(name: str, url: str, folder: Path, peer_port: int, quick: bool) -> 
         server.client() as api,
     ):
         start_experiment(api)
-        race, sqlite = Race(server, peer_port, *((0.7, 1) if quick else (2, 5))), name == "SQLite"
+        race, sqlite = Race(server, peer_port, *((0.7, 1) if quick else (1.5, 3))), name == "SQLite"
         if sqlite:
             start_experiment(api, key="audience", audience=_AUDIENCE)
             yield race.figure("Rate over the no-work route's, not logging", log=False, target=0.85)
             yield race.figure("Not logging, with an audience of three clauses", False, 1.0, audience=True)
+        yield race.figure(f"Logging to {name}, from an empty log", log=True, target=0.7 if sqlite else 0.55)
         clusters = 2_000 if quick else 200_000
         fill(url, 0, clusters)
         with closing(Database(url)) as db, db.write() as conn:
             bulk_insert(conn, log_fields, [(1, "metric", metric) for metric in METRICS])
         what = f"Logging to {name}, from {clusters * UNITS:,} exposures"
-        yield Figure(f"Bytes an exposure on {name}", f"{_bytes_of_exposures(url) / clusters / UNITS:.0f}")
+        yield Figure(f"Bytes an exposure on {name}", f"{_bytes_an_exposure(url):.0f}")
         yield race.figure(what, log=True, target=0.7 if sqlite else 0.55)
         yield from race.polled(what, api)
         if not quick:
@@ -153,8 +154,8 @@ def _tuning(api: httpx.Client) -> Iterator[None]:
         raise RuntimeError("The tuning ended before the load did.")
 
 
-def _bytes_of_exposures(url: str) -> float:
+def _bytes_an_exposure(url: str) -> float:
     sqlite = "SELECT sum(pgsize) FROM dbstat WHERE name = 'exposures'"
     with closing(Database(url)) as db, db.read() as conn:
         size = conn.exec_driver_sql(sqlite if db.is_sqlite else "SELECT pg_total_relation_size('exposures')")
-        return float(size.scalar_one())
+        return float(size.scalar_one() / conn.exec_driver_sql("SELECT count(*) FROM exposures").scalar_one())
