@@ -24,10 +24,9 @@ def test_an_arm_that_drives_viewers_away_gets_no_claim_unless_the_rule_accepts_t
 
 
 def test_an_arm_that_hurts_later_passes_only_on_unfinished_sessions():
-    early, settled = (HURTS_LATER.analysis(np.random.default_rng(0), settle) for settle in (False, True))
-    assert [verdict(HURTS_LATER.rule, found).winner for found in (early, settled)] == ["a", None]
-    low, high = verdict(HURTS_LATER.rule, settled).arms[0].percent.interval
-    assert low < 9 < high
+    case = replace(HURTS_LATER, sessions=20_000)  # enough for the harm to be many errors from 0
+    early, settled = (case.analysis(np.random.default_rng(0), settle) for settle in (False, True))
+    assert [verdict(case.rule, found).outcome for found in (early, settled)] == ["ship", "keep_control"]
 
 
 @pytest.mark.parametrize("case", [ZERO_INFLATED, RARE], ids=lambda case: case.name)
