@@ -4,11 +4,16 @@ import gzip
 import json
 import sys
 import tempfile
+from contextlib import closing
 from pathlib import Path
+
+from sqlalchemy import func, update
 
 ROOT = Path(__file__).parents[2]
 sys.path.append(str(ROOT / "clients" / "python" / "src"))
 
+from app.analysis.datasets.logs.mirror import log_mirrors  # noqa: E402
+from app.base.db.engine import Database  # noqa: E402
 from benchmarks.postgres import find_programs, private_postgres  # noqa: E402
 from mixwell import __version__  # noqa: E402
 from tests.compat import stored, surface  # noqa: E402
@@ -22,6 +27,11 @@ def record_data(target, name, postgres=None):
         with stored.serving(folder, env) as server, server.client() as api:
             calls, key = stored.populate(api)
             answers = [call | {"answer": stored.answer(server, call, key)} for call in calls]
+        url = env.get("MIXWELL_DATABASE_URL", f"sqlite:///{folder}/mixwell.db")
+        with closing(Database(url)) as db, db.write() as conn:  # so that the record names no real folder
+            conn.execute(
+                update(log_mirrors).values(mirror=func.replace(log_mirrors.c.mirror, temporary, "/data"))
+            )
         mixwell("backup", folder / "backup.tar", env=env)
         (target / f"{name}.tar.gz").write_bytes(gzip.compress((folder / "backup.tar").read_bytes()))
     lines = ",\n".join(json.dumps(answer) for answer in answers)
