@@ -218,6 +218,8 @@ def _changes(values: NDArray[Any]) -> Flags:
 
 def _take_few(column: pa.ChunkedArray, rows: Ints) -> pa.Array:
     """Like `take`, which would first copy the whole column. It reads each chunk's rows in order."""
+    if column.num_chunks == 1:
+        return column.chunk(0).take(rows)
     rising, place = np.divmod(np.sort(rows * len(rows) + np.arange(len(rows))), len(rows))
     back = np.empty_like(place)
     back[place] = np.arange(len(rows))

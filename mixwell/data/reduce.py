@@ -229,7 +229,9 @@ def _partition_by_cluster(work: _Reduction, start: int) -> Path:
 
 def _bucket_rows(work: _Reduction, slices: list[Path], bucket: int) -> Iterator[pa.Table]:
     """A bucket's rows, in several steps only if one huge cluster makes them too many for memory."""
-    held = [] if slices else _all_rows(work).to_batches()
+    if not slices:
+        yield _all_rows(work)
+    held = []
     for path in slices:
         with pa.OSFile(str(path)) as file:
             held.append(pa.ipc.open_file(file).get_batch(bucket))

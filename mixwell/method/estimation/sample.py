@@ -31,6 +31,19 @@ class ArmCells:
         """(..., C) each cell's sum of residuals, from (..., d) coefficients."""
         return self.total - self.n * combine(coefficients, self.x)
 
+    def spread(self, values: Floats, clusters: int) -> Floats:
+        """(..., J) from (..., C) values, with zeros where the arm has no cell."""
+        if isinstance(self.rows, slice):
+            return values
+        table = np.zeros((*values.shape[:-1], clusters))
+        for index in np.ndindex(values.shape[:-1]):  # several times as fast as indexing two axes at once
+            table[index][self.rows] = values[index]
+        return table
+
+    def pick(self, table: Floats) -> Floats:
+        """(..., C) from (..., J) values."""
+        return table if isinstance(self.rows, slice) else table.take(self.rows, axis=-1)
+
 
 @dataclass(frozen=True)
 class Sample:

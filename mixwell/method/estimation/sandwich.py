@@ -78,7 +78,7 @@ def sandwich_per_arm(
         exact_fits.append(_count_exact_fits(arm, cell, a, whitened_targets[..., m, :]))
         weights.append(a * cell.inflation)
     influence = sample.by_cluster([a * cell.residuals for a, cell in zip(weights, cells, strict=True)])
-    freedom = _freedom(sample, fit, cells, weights) if variance == "cr2" else None
+    freedom = _freedom(sample, cells, weights) if variance == "cr2" else None
     return SandwichSums(influence @ influence.mT, _with_control(np.stack(exact_fits, axis=-1)), freedom)
 
 
@@ -90,11 +90,9 @@ def _count_exact_fits(arm: ArmCells, cell: Leverage, weights: Floats, target: Fl
     return np.asarray((heavy & (cell.inflation == 0)).sum(axis=-1), dtype=np.float64)
 
 
-def _freedom(sample: Sample, fit: Fit, cells: list[Leverage], weights: list[Floats]) -> DegreesOfFreedomSums:
+def _freedom(sample: Sample, cells: list[Leverage], weights: list[Floats]) -> DegreesOfFreedomSums:
     trace, squares, own, cross = [], [], [], []
-    *batch, clusters = sample.observed.shape
-    control_s, control_kept = np.zeros((2, *batch, clusters))
-    control_t = np.zeros((*batch, fit.own.shape[-1], clusters))
+    clusters = sample.observed.shape[-1]
     for m, (arm, cell, a) in enumerate(zip(sample.arms, cells, weights, strict=True)):
         mass = arm.n * a
         s, t = mass * a, cell.whitened * mass[..., None, :]
@@ -104,11 +102,11 @@ def _freedom(sample: Sample, fit: Fit, cells: list[Leverage], weights: list[Floa
         squares.append(np.vecdot(s, kept - absorbed))
         own.append(t @ t.mT)
         if m == 0:
-            control_t[..., arm.rows], control_s[..., arm.rows], control_kept[..., arm.rows] = t, s, kept
+            control = [arm.spread(values, clusters) for values in (t, s, kept)]
             continue
-        rows = arm.rows
-        squares[m] += 2 * (np.vecdot(s, control_kept[..., rows]) - np.vecdot(absorbed, control_s[..., rows]))
-        cross.append(t @ control_t[..., rows].mT)
+        control_t, control_s, control_kept = map(arm.pick, control)
+        squares[m] += 2 * (np.vecdot(s, control_kept) - np.vecdot(absorbed, control_s))
+        cross.append(t @ control_t.mT)
     return DegreesOfFreedomSums(
         _with_control(np.stack(trace, axis=-1)),
         _with_control(np.stack(squares, axis=-1)),
