@@ -22,6 +22,8 @@ def assert_holds(was, now, where):
             if name not in FREE:
                 assert_holds(value, now[name], f"{where}.{name}")
     elif isinstance(was, list):
+        if where.endswith(".notices"):  # this one lapses with the time since the last exposure
+            was, now = ([n for n in some if n["code"] != "unfinished_clusters"] for some in (was, now))
         assert len(now) == len(was), where
         for index, pair in enumerate(zip(was, now, strict=True)):
             assert_holds(*pair, f"{where}[{index}]")

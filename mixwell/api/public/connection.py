@@ -40,7 +40,7 @@ def connect(url: str, key: str) -> "Connection":
     Example:
         >>> import os, mixwell
         >>> server = mixwell.connect(os.environ["MIXWELL_URL"], os.environ["MIXWELL_KEY"])
-        >>> server.deploy("buffering", mixwell.design(["control", "long"], rho_t=0.6))["status"]
+        >>> server.deploy("long-buffer", mixwell.design(["control", "long"], rho_t=0.6))["status"]
         'draft'
     """
     return Connection(url, key)

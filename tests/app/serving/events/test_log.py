@@ -259,8 +259,15 @@ def test_stalled_exports_are_limited_and_give_their_place_back(sqlite_server, sq
         refused(sqlite_api.get(path), 429, "exports")
         assert assign(sqlite_api, key, "t", ["v"])["logged"]
     with ExitStack() as again:
+
+        def takes_a_place():
+            reply = again.enter_context(sqlite_api.stream("GET", path))
+            if not reply.is_success:
+                reply.close()  # or the refusals would use up the client's connections
+            return reply.is_success
+
         for _ in range(4):
-            eventually(lambda: again.enter_context(sqlite_api.stream("GET", path)).status_code == 200)
+            eventually(takes_a_place)
     eventually(lambda: sqlite_api.get(f"/v1/experiments/{key}/outcomes").is_success)
 
 
