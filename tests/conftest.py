@@ -28,6 +28,8 @@ for name in [
 for name in [name for name in os.environ if name.lower() in ("http_proxy", "https_proxy", "no_proxy")]:
     del os.environ[name]  # the tests call only loopback
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts compiles every module
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[name] = "1"  # for the processes that pytest starts, which fill the cores as it is
 
 
 @pytest.fixture(scope="session", autouse=True)

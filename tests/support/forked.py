@@ -1,14 +1,17 @@
 """Runs `mixwell` in a fork of a process that has done the imports, which take seconds at every start.
 
-It is a process of its own, with real signals, output and exit status. The pool's processes start afresh, and
-so do the servers of tests/app/test_main.py.
+It is a process of its own, with real signals, output and exit status. It forks its pool in turn. A node
+that is restarted starts afresh, and so do the servers of tests/app/test_main.py.
 """
 
+import gc
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import threading
+import traceback
 from multiprocessing.connection import wait
 
 _CONTEXT = multiprocessing.get_context("forkserver")
@@ -18,7 +21,7 @@ _CONTEXT.set_forkserver_preload(
         "app.cli.server",
         "app.cli.backups",
         "mixwell.api.public.tuning",
-        "distributed",
+        "app.base.jobs.node",
         "psycopg",
         "pytest",
     ]
@@ -51,9 +54,51 @@ class ForkedCommand:
         return self.poll()
 
 
+class _ForkedNode:
+    """The part of `subprocess.Popen` that the pool's supervisor uses."""
+
+    returncode = None
+
+    def __init__(self, args):
+        from app.base.jobs import node
+
+        stdin, self._held = os.pipe()
+        self.pid = os.fork()
+        if not self.pid:
+            try:
+                gc.freeze()  # or the parent's garbage would close numbers that are open again
+                os.setpgid(0, 0)
+                os.dup2(stdin, 0)
+                os.closerange(3, 4096)
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
+                node.main(*args)
+            except BaseException:
+                traceback.print_exc()
+            finally:
+                os._exit(0)
+        os.close(stdin)
+
+    def poll(self, options=os.WNOHANG):
+        if self.returncode is None and (ended := os.waitpid(self.pid, options))[0]:
+            self.returncode = os.waitstatus_to_exitcode(ended[1])
+            os.close(self._held)
+        return self.returncode
+
+    def kill(self):
+        if self.poll() is None:
+            os.kill(self.pid, signal.SIGKILL)
+
+    def communicate(self):
+        self.poll(0)
+
+
 def _run(args, env, cwd, outputs):
+    from app.base.jobs import supervisor
     from app.cli import main
 
+    gc.freeze()
+    afresh = supervisor._start
+    supervisor._start = lambda node: _ForkedNode(node) if threading.active_count() == 1 else afresh(node)
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(env)

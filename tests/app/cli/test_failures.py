@@ -237,9 +237,10 @@ def test_a_job_survives_the_death_of_a_worker_the_scheduler_and_the_api(database
     }
     with launch(tmp_path, **options) as server, server.client() as api:
         undisturbed, parent = run_job(api, "/v1/tunings", TUNING), psutil.Process(server.process.pid)
-        for role in ("worker", "scheduler"):
+        scheduler, worker = sorted(parent.children(), key=psutil.Process.nice)
+        for node in (worker, scheduler):
             job = in_the_middle(api)
-            next(child for child in parent.children() if role in child.cmdline()).kill()
+            node.kill()
             assert wait_for(api, job)["result"] == undisturbed
         job, children = in_the_middle(api), parent.children()
         server.process.kill()

@@ -36,7 +36,7 @@ def test_killing_a_worker_and_then_the_server_loses_and_doubles_nothing(tmp_path
         fill(url, 0, CLUSTERS)
         post(api, 1)
         root, job = psutil.Process(server.process.pid), ok(api.get(f"{PATH}/results"))["job_id"]
-        (worker,) = (child for child in root.children(recursive=True) if "worker" in child.cmdline())
+        worker = max(root.children(), key=psutil.Process.nice)
         eventually(reads_done)
         worker.kill()
         done = reads_done()
