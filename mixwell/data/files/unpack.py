@@ -145,6 +145,7 @@ class Unpacker:
             while block := stream.read(BLOCK):
                 written += len(block)
                 ratio = written / packed.tell()
+                packed.most = 512 if ratio > _BOMB_RATIO else 8192
                 is_bomb = written > _BOMB_AFTER and ratio > _BOMB_RATIO
                 self._check("Unpacked, the file is", ratio * size if is_bomb else written)
                 out.write(block)
@@ -159,7 +160,9 @@ class Unpacker:
 
 
 class _ShortReads(BufferedReader):
-    """From Python 3.12, gzip reads so far ahead that the position in a bomb would understate its ratio."""
+    """gzip can read so far ahead that the position in a bomb would understate its ratio."""
+
+    most = 512
 
     def read(self, size: int | None = -1, /) -> bytes:
-        return super().read(size if size is None else min(size, 8192))
+        return super().read(size if size is None else min(size, self.most))

@@ -26,7 +26,9 @@ def test_a_file_at_the_limit_is_read_and_one_past_it_is_not(tmp_path):
             read(tmp_path, form, upload=len(content) - 1)
 
 
-def test_a_gzip_bomb_is_refused_long_before_it_is_unpacked(tmp_path):
+@pytest.mark.parametrize("buffer", [2**13, 2**18])  # importing ClickHouse's driver sets the larger
+def test_a_gzip_bomb_is_refused_long_before_it_is_unpacked(tmp_path, monkeypatch, buffer):
+    monkeypatch.setattr(io, "DEFAULT_BUFFER_SIZE", buffer)
     bomb = gzip.compress(b"0" * 2**24) * 1400  # 23 GB
     with pytest.raises(TooLarge, match="Unpacked"):
         read(tmp_path, bomb)
