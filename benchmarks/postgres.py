@@ -3,6 +3,7 @@
 It needs only PostgreSQL's programs: no running server, no password, and it can be stopped at will.
 """
 
+import itertools
 import os
 import secrets
 import shutil
@@ -10,11 +11,13 @@ import socket
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import psycopg
+
+_PORTS = itertools.count(20_000 + os.getpid() % 24 * 500)
 
 
 def find_programs() -> Path | None:
@@ -26,8 +29,10 @@ def find_programs() -> Path | None:
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
+    """A new one each time, and below those that the system hands out, so that it stays free."""
+    while True:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port := next(_PORTS))):
+            return port
 
 
 @dataclass(frozen=True)

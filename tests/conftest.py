@@ -1,5 +1,6 @@
 """Fixtures that run a test once on SQLite and once on PostgreSQL."""
 
+import gc
 import os
 import shutil
 from contextlib import ExitStack, closing
@@ -30,6 +31,10 @@ for name in [name for name in os.environ if name.lower() in ("http_proxy", "http
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts compiles every module
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[name] = "1"  # for the processes that pytest starts, which fill the cores as it is
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk every imported module
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -88,7 +93,7 @@ def db(database_url):
         yield database
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def shared_servers(tmp_path_factory):
     """Gives each backend's real `mixwell serve`, with two workers, started when it is first asked for."""
     servers = {}
@@ -114,7 +119,7 @@ def server(backend, shared_servers, request):
 
 @pytest.fixture
 def api(server):
-    """An admin's client of a server that other tests share."""
+    """An admin's client of a server that the file's other tests share."""
     with server.client() as client:
         yield client
 

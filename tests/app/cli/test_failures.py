@@ -32,7 +32,7 @@ TUNING = {
     "model": {"arms": ["a", "b"], "beta": [0, 1], "delta": [[0.1], [0.3]], "sigma2": 1, "tau2": 0.3},
     "plan": {"clusters": 200, "size": 20},
     "method": "replay",
-    "replications": 3000,
+    "replications": 2000,
     "seed": 1,
 }
 
