@@ -34,9 +34,9 @@ def test_only_the_api_is_published_and_no_secret_has_a_default():
 
 
 def test_compose_passes_every_setting_to_every_service(tmp_path):
-    if not (shutil.which("docker-compose") or shutil.which("docker")):
-        missing("Docker Compose is not installed")
     compose = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
+    if not shutil.which(compose[0]) or subprocess.run([*compose, "version"], capture_output=True).returncode:
+        missing("Docker Compose is not installed")
     own = {"data_dir", "database_url", "scheduler", "tls_file"}  # these name the containers' own parts
     settings = {f"MIXWELL_{name.upper()}": f"my {name}" for name in Settings.model_fields.keys() - own}
     in_shell = {"POSTGRES_PASSWORD": KEY, "MIXWELL_RETENTION_DAYS": settings["MIXWELL_RETENTION_DAYS"]}
