@@ -124,6 +124,8 @@ def _measure(name: str, url: str, folder: Path, peer_port: int, quick: bool) -> 
             bulk_insert(conn, log_fields, [(1, "metric", metric) for metric in METRICS])
         what = f"Logging to {name}, from {clusters * UNITS:,} exposures"
         yield Figure(f"Bytes an exposure on {name}", f"{_bytes_an_exposure(url):.0f}")
+        fresh_results(api)  # or the first build of the filled log would fall in some of the rounds
+        wait_until_idle(api)
         yield race.figure(what, log=True, target=0.7 if sqlite else 0.55)
         yield from race.polled(what, api)
         if not quick:
