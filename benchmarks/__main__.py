@@ -31,7 +31,8 @@ def main() -> None:
     rows = [(name, figure) for name in options.names or known for figure in _run(name, options.quick)]
     print("| Benchmark | What | Measured | Target | |\n|---|---|---|---|---|")
     for name, figure in rows:
-        print(f"| {name} | {figure.what} | {figure.value} | {figure.target} | {VERDICTS[figure.met]} |")
+        target, met = ("", None) if options.quick else (figure.target, figure.met)  # they are for full sizes
+        print(f"| {name} | {figure.what} | {figure.value} | {target} | {VERDICTS[met]} |")
 
 
 def _run(name: str, quick: bool) -> list[Figure]:
