@@ -7,6 +7,7 @@ that is restarted starts afresh, and so do the servers of tests/app/test_main.py
 import gc
 import multiprocessing
 import os
+import random
 import signal
 import subprocess
 import sys
@@ -95,8 +96,11 @@ class _ForkedNode:
 def _run(args, env, cwd, outputs):
     from app.base.jobs import supervisor
     from app.cli import main
+    from app.experiments import layers
 
     gc.freeze()
+    salts = random.Random(env.get("PYTEST_CURRENT_TEST", ""))  # so that no test's arms vary between runs
+    layers.new_salt = lambda: salts.randbytes(16).hex()
     afresh = supervisor._start
     supervisor._start = lambda node: _ForkedNode(node) if threading.active_count() == 1 else afresh(node)
     os.chdir(cwd)

@@ -123,8 +123,8 @@ def test_an_arm_that_breaks_a_guardrail_is_dropped_and_definitions_are_kept(sqli
 
     def metrics(arms):
         cheap = set(arms) == {"cheap"}  # its harm shows only once it has the whole cluster
-        return [
-            {"y": y + 2 * (arm == "cheap"), "hours": 2, "quality": study.rng.normal(10 - 3 * cheap, 0.3)}
+        return [  # it looks so much better that it takes the second round alone
+            {"y": y + 6 * (arm == "cheap"), "hours": 2, "quality": study.rng.normal(10 - 3 * cheap, 0.3)}
             for arm, y in zip(arms, outcomes(arms, study.rng), strict=True)
         ]
 
