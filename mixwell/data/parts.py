@@ -3,7 +3,6 @@
 A part has a row per cell and the columns that `build_cells` gives. It is a Parquet file, or stays in memory.
 """
 
-import math
 import secrets
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -208,9 +207,7 @@ def _part_size(cells: pa.Table) -> int:
 def make_parts(cells: pa.Table, prefix: str, folder: Path | None) -> Iterator[PartSummary]:
     """Cut the result of `build_cells` into parts, and write them if there is a `folder`."""
     cluster = cells["cluster"].to_numpy()
-    count = math.ceil(len(cells) / _part_size(cells))
-    count += count % 2 * (count > 1)  # an even number of equal parts keeps two cores busy to the end
-    starts = np.unique(cluster.searchsorted(cluster[:: math.ceil(len(cells) / count)]))
+    starts = np.unique(cluster.searchsorted(cluster[:: _part_size(cells)]))
     for i, (start, stop) in enumerate(zip(starts, [*starts[1:], len(cells)], strict=True)):
         numbers, name = cluster[start:stop] - cluster[start], f"{prefix}-{i}.parquet"
         part = cells[start:stop].drop_columns("cluster").append_column("cluster", [numbers])
