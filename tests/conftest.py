@@ -11,6 +11,7 @@ from hypothesis import settings
 
 from app.base.db.engine import Database
 from app.base.db.migrate import migrate
+from app.base.jobs.supervisor import _ONE_THREAD
 from app.cli.launch import launch
 from benchmarks.postgres import find_programs, private_postgres
 
@@ -29,8 +30,7 @@ for name in [
 for name in [name for name in os.environ if name.lower() in ("http_proxy", "https_proxy", "no_proxy")]:
     del os.environ[name]  # the tests call only loopback
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts compiles every module
-for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ[name] = "1"  # for the processes that pytest starts, which fill the cores as it is
+os.environ.update(_ONE_THREAD)  # for the processes that pytest starts, which fill the cores as it is
 
 
 def pytest_collection_finish():
